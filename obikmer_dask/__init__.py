@@ -1,0 +1,1 @@
+"""An exact, on-disk, extensible k-mer index."""

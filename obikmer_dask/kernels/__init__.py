@@ -1,0 +1,1 @@
+"""Numba on arrays. Nothing here knows a file, Dask or Zarr."""

@@ -1,0 +1,95 @@
+"""Machine instructions that numba does not expose. LLVM picks the best form for the processor."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
+_ZERO_IS_DEFINED = ir.Constant(ir.IntType(1), 0)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of ``array[index]``, for the first two arguments of an intrinsic."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+@intrinsic
+def multiply_high(_typer: Any, a: Any, b: Any) -> Any:
+    """The top half of a 128-bit product: maps a uniform `a` onto ``range(b)`` with no division."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        product = builder.mul(*(builder.zext(value, _I128) for value in arguments))
+        return builder.trunc(builder.lshr(product, ir.Constant(_I128, 64)), _I64)
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+@intrinsic
+def popcount(_typer: Any, word: Any) -> Any:
+    """The number of set bits."""
+    return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def trailing_zeros(_typer: Any, word: Any) -> Any:
+    """The number of clear bits below the lowest set bit; 64 for zero."""
+    signature = types.int64(types.uint64)
+    return signature, lambda _c, builder, _s, args: builder.cttz(args[0], _ZERO_IS_DEFINED)
+
+
+@intrinsic
+def leading_zeros(_typer: Any, word: Any) -> Any:
+    """The number of clear bits above the highest set bit; 64 for zero."""
+    signature = types.int64(types.uint64)
+    return signature, lambda _c, builder, _s, args: builder.ctlz(args[0], _ZERO_IS_DEFINED)
+
+
+@intrinsic
+def byte_swap(_typer: Any, word: Any) -> Any:
+    """The word with its eight bytes in reverse order."""
+    return types.uint64(types.uint64), lambda _c, builder, _s, args: builder.bswap(args[0])
+
+
+@intrinsic
+def prefetch(_typer: Any, array: Any, index: Any) -> Any:
+    """Start loading ``array[index]`` into the cache. An index out of bounds is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, arguments), _BYTE_POINTER)
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def load_word(_typer: Any, array: Any, index: Any) -> Any:
+    """The eight bytes that start at ``array[index]``, at any alignment."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, _I64.as_pointer()), align=1)
+
+    return types.uint64(array, types.int64), generate
+
+
+@intrinsic
+def match_mask(_typer: Any, array: Any, index: Any, byte: Any) -> Any:
+    """A word whose bit i tells if ``array[index + i] == byte``. All 64 bytes must be readable."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), 64)
+        address = _address(context, builder, signature, arguments)
+        values = builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+        first = builder.insert_element(ir.Constant(vector, None), arguments[2], _I32(0))
+        wanted = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, 64), None))
+        return builder.bitcast(builder.icmp_unsigned("==", values, wanted), _I64)
+
+    return types.uint64(array, types.int64, types.uint8), generate

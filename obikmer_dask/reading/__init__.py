@@ -1,0 +1,1 @@
+"""Sequence files, compression, chunk plans and sample sheets."""
