@@ -2,7 +2,7 @@
 
 Kernels run without numba's reference counting. Its atomic operations would otherwise be paid
 whenever a helper receives an array, and leaving it out halves the time to load a cached kernel.
-The price is that a kernel cannot allocate or return an array: callers pass the buffers in.
+The price is that a kernel cannot allocate, nor return a view: callers pass the buffers in.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _SIBLING_IMPORT = re.compile(r"^from obikmer_dask\.kernels\.(\w+) import", re.MULTILINE)
@@ -34,13 +34,20 @@ def _source_digest(module: str) -> str:
 class _KernelCache(FunctionCache):
     """A cache that notices edits to helpers, and whose failures only cost a compilation."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = _source_digest(function.__module__.rpartition(".")[2])
+    def _select_file(self, signature: Any, codegen: Any) -> None:
+        # One index a signature and processor: workers that compile two of them at once would
+        # otherwise both claim the first entry of a shared index, and one would load wrong code.
+        variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
+        self._cache_file = IndexDataCacheFile(
+            self.cache_path,
+            f"{self._impl.filename_base}-{variant[:16]}",
+            _source_digest(self._py_func.__module__.rpartition(".")[2]),
+        )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # The base class first imports every implementation that numba has, and SciPy with them.
         # That takes 0.4 s, and only compiling needs it.
+        self._select_file(signature, context.codegen())
         with contextlib.suppress(Exception):
             if (compiled := self._load_overload(signature, context)) is not None:
                 return compiled
@@ -49,6 +56,7 @@ class _KernelCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        self._select_file(signature, compiled.codegen)
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
 
