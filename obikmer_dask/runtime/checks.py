@@ -1,0 +1,152 @@
+"""Whether workers can do the job: the same version, enough memory, the same files."""
+
+import asyncio
+import hashlib
+import os
+import pkgutil
+import stat
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Worker
+
+from obikmer_dask.errors import ClusterError, ObikmerError
+from obikmer_dask.runtime.memory import WorkerMemory
+from obikmer_dask.version import __version__
+
+_VERSION = "obikmer_dask.version:__version__"
+_SHARE = "put it on storage that the client and all workers mount at the same path"
+
+
+def _ask(
+    client: Client, workers: Sequence[str], function: Callable[..., Any], *args: Any
+) -> dict[str, Any]:
+    """Each worker's answer or exception. One that has just died is Dask's to deal with."""
+    answers = client.run(function, *args, workers=list(workers), on_error="return")
+    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+
+
+def _check_version(who: str, version: str | Exception) -> None:
+    if version != __version__:
+        problem = (
+            f"cannot import obikmer-dask ({version})"
+            if isinstance(version, Exception)
+            else f"has obikmer-dask {version}"
+        )
+        raise ClusterError(f"{who} {problem}; install version {__version__} there, as here")
+
+
+def check_scheduler(client: Client) -> None:
+    """The scheduler unpickles every graph, so it needs the package too."""
+    try:
+        version = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
+    except ImportError as error:
+        version = error
+    _check_version(f"scheduler {client.scheduler.address}", version)
+
+
+def check_workers(
+    client: Client, workers: Sequence[str], memory: int | None, task_bytes: int
+) -> list[WorkerMemory]:
+    """Refuse workers with another version or too little memory, and describe the others."""
+    # Asked through the standard library, since another version may lack any function of ours.
+    for worker, version in _ask(client, workers, pkgutil.resolve_name, _VERSION).items():
+        _check_version(f"worker {worker}", version)
+    described = []
+    for worker, answer in _ask(client, workers, _describe).items():
+        if isinstance(answer, Exception):
+            raise ClusterError(f"worker {worker} cannot load obikmer-dask: {answer}")
+        described.append(answer)
+    for description in sorted(described, key=lambda each: -each.threads):  # the neediest first
+        description.check(memory, task_bytes)
+    return described
+
+
+def _describe(dask_worker: Worker) -> WorkerMemory:
+    return WorkerMemory.of(dask_worker)
+
+
+def check_paths(
+    client: Client, workers: Sequence[str], reads: Iterable[str], writes: Iterable[str]
+) -> None:
+    """Refuse workers that miss one of `reads`, or do not share one of the folders `writes`.
+
+    For each folder the client leaves a probe that a worker must find, and the worker leaves a
+    reply that the client must find. A path that the client cannot read either is not checked.
+    """
+    sizes = {}
+    for path in reads:
+        with suppress(OSError):
+            sizes[path] = _readable_size(path)
+    with _probes(writes, workers) as probes:
+        if not sizes and not probes:
+            return
+        for worker, problem in _ask(client, workers, _inspect, sizes, probes).items():
+            if problem := problem or _missing_reply(probes, worker):
+                raise ClusterError(f"worker {worker} {problem}")
+
+
+def _readable_size(path: str) -> int | None:
+    """The size of a regular file, and None for anything else that can be read."""
+    status = os.stat(path)
+    if not os.access(path, os.R_OK):
+        raise PermissionError(0, "Permission denied")
+    return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+def _reply(probe: Path, worker: str) -> Path:
+    return probe.with_suffix("." + hashlib.sha256(worker.encode()).hexdigest()[:16])
+
+
+@contextmanager
+def _probes(folders: Iterable[str], workers: Sequence[str]) -> Iterator[dict[str, Path]]:
+    """A new file in each folder or, if that is yet to be made, in the nearest one above it."""
+    probes: dict[str, Path] = {}
+    try:
+        for folder in folders:
+            nearest = next(filter(os.path.isdir, (Path(folder), *Path(folder).parents)))
+            probe = nearest / f".obikmer-probe-{uuid.uuid4().hex}"
+            try:
+                probe.touch()
+            except OSError as error:
+                raise ObikmerError(f"cannot write in {nearest}: {error.strerror}") from error
+            probes[folder] = probe
+        yield probes
+    finally:
+        for probe in probes.values():
+            for file in (probe, *(_reply(probe, worker) for worker in workers)):
+                file.unlink(missing_ok=True)
+
+
+async def _inspect(
+    sizes: dict[str, int | None], probes: dict[str, Path], dask_worker: Worker
+) -> str | None:
+    return await asyncio.to_thread(first_problem, sizes, probes, dask_worker.address)
+
+
+def first_problem(sizes: dict[str, int | None], probes: dict[str, Path], worker: str) -> str | None:
+    """On a worker: how its view of the files differs from the client's, if it does."""
+    for path, size in sizes.items():
+        try:
+            if _readable_size(path) != size:
+                return f"has a different file at {path}; {_SHARE}"
+        except OSError as error:
+            return f"cannot read {path} ({error.strerror}); {_SHARE}"
+    for folder, probe in probes.items():
+        try:
+            if not probe.exists():
+                return f"does not see what the client writes in {folder}; {_SHARE}"
+            _reply(probe, worker).touch()
+        except OSError as error:
+            return f"cannot write in {folder} ({error.strerror}); give its user the right to"
+    return None
+
+
+def _missing_reply(probes: dict[str, Path], worker: str) -> str | None:
+    for folder, probe in probes.items():
+        if not _reply(probe, worker).exists():
+            return f"writes files in {folder} that the client does not see; {_SHARE}"
+    return None

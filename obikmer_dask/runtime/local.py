@@ -1,0 +1,120 @@
+"""Set up what the command line asks for: threads, a scheduler, a dashboard, a report."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import dask
+
+from obikmer_dask.errors import ClusterError, ObikmerError, ParameterError
+from obikmer_dask.runtime.memory import (
+    TASK_BYTES,
+    affordable_threads,
+    budget_in_force,
+    local_budget,
+    parse_size,
+)
+from obikmer_dask.runtime.threads import configured_threads
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOOPBACK = "127.0.0.1"
+_DASHBOARD_PORT = 8787
+_CONNECT_TIMEOUT = "5s"
+_DASK_CONNECT_TIMEOUT = "30s"
+
+
+@contextmanager
+def connect(
+    *,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    dashboard: bool = False,
+    report: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
+) -> Iterator[None]:
+    """Make the sessions opened inside run on `threads` threads, or on `scheduler`.
+
+    `dashboard` prints the address of Dask's dashboard, and `report` saves its performance report.
+    Both need a cluster: without `scheduler`, one is started in this process, on loopback.
+    """
+    if threads is not None and threads < 1:
+        raise ParameterError(f"threads must be at least 1, not {threads}")
+    if threads is not None and scheduler is not None:
+        raise ParameterError("give threads or scheduler, not both: workers have their own threads")
+    budget = local_budget(None if memory is None else parse_size(memory))
+    with ExitStack() as stack:
+        stack.enter_context(budget_in_force(budget))
+        if threads is not None:
+            stack.enter_context(dask.config.set(num_workers=threads))
+        if scheduler is not None or dashboard or report is not None:
+            client = stack.enter_context(
+                _local_client(budget, dashboard) if scheduler is None else _remote_client(scheduler)
+            )
+            if dashboard:
+                print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+            if report is not None:
+                stack.enter_context(_reporting(Path(report)))
+        yield
+
+
+def _remote_client(address: str) -> "Client":
+    from distributed import Client
+
+    timeout = dask.config.get("distributed.comm.timeouts.connect")
+    if timeout == _DASK_CONNECT_TIMEOUT:  # long to wait for a typing mistake; any other is meant
+        timeout = _CONNECT_TIMEOUT
+    try:
+        return Client(address, timeout=timeout)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"cannot connect to a scheduler at {address} ({error}); "
+            "check the address, that the scheduler runs, and Dask's TLS settings"
+        ) from error
+
+
+@contextmanager
+def _local_client(budget: int, dashboard: bool) -> Iterator["Client"]:
+    """One worker in this process, so that threads and budget mean what they do without it."""
+    threads = affordable_threads(budget, configured_threads(), TASK_BYTES)
+
+    from distributed import Client, LocalCluster
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")  # Dask takes another
+        cluster = LocalCluster(
+            n_workers=1,
+            threads_per_worker=threads,
+            processes=False,
+            memory_limit=0,
+            protocol="tcp://",
+            host=_LOOPBACK,
+            # The web servers ignore `host`, and would listen on every interface.
+            dashboard_address=f"{_LOOPBACK}:{_DASHBOARD_PORT if dashboard else 0}",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            silence_logs=logging.ERROR,
+        )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    """Save a performance report if the work succeeds, having first made sure that it can be."""
+    from distributed import performance_report
+
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ObikmerError(f"cannot write the report {path}; name a file in a writable folder")
+    report = performance_report(os.fspath(path.absolute()))
+    report.__enter__()
+    yield  # not in a `with`: after losing the scheduler, asking it would hide that error
+    try:
+        report.__exit__(None, None, None)
+    except OSError as error:
+        raise ObikmerError(f"cannot write the report {path}: {error.strerror or error}") from error

@@ -1,0 +1,173 @@
+"""The one way to run stages, on threads or on a cluster alike."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from obikmer_dask import workspace
+from obikmer_dask.runtime.compiling import on_compile
+from obikmer_dask.runtime.job import Work
+from obikmer_dask.runtime.memory import TASK_BYTES, budget_in_force, local_budget, parse_size
+from obikmer_dask.runtime.progress import Display
+from obikmer_dask.runtime.threads import ThreadRunner
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from obikmer_dask.runtime.cluster import ClusterRunner
+
+Result = TypeVar("Result")
+Paths = Iterable[str | os.PathLike[str]]
+
+
+class Session:
+    """Runs stages of independent tasks, in about the order of their items.
+
+    Any task may run twice, even at the same time. When a call fails or is interrupted, its other
+    tasks are stopped at their next `check_cancelled`.
+    """
+
+    def __init__(self, runner: "ThreadRunner | ClusterRunner", display: Display) -> None:
+        self._runner = runner
+        self._display = display
+
+    @property
+    def threads(self) -> int:
+        """How many tasks run at once, over all workers."""
+        return self._runner.threads
+
+    @property
+    def task_memory(self) -> int:
+        """The bytes that one task may use."""
+        return self._runner.task_memory
+
+    @property
+    def on_cluster(self) -> bool:
+        return not isinstance(self._runner, ThreadRunner)
+
+    def notify(self, text: str) -> None:
+        """Tell the user something, where progress is shown."""
+        self._display.notify(text)
+
+    def require(self, *, reads: Paths = (), writes: Paths = ()) -> None:
+        """Check that workers, present and future, see `reads` and share the folders `writes`."""
+        self._runner.require([*map(os.path.abspath, reads)], [*map(os.path.abspath, writes)])
+
+    def map(
+        self, stage: str, function: Callable[..., Result], items: Iterable[Any], *args: Any
+    ) -> list[Result]:
+        """`function(item, *args)` for each item, in order. `args` reach each worker once."""
+        results: list[Result] = []
+        self.stream(stage, function, items, results.append, *args)
+        return results
+
+    def stream(
+        self,
+        stage: str,
+        function: Callable[..., Result],
+        items: Iterable[Any],
+        consume: Callable[[Result], None],
+        *args: Any,
+        bar: bool = True,
+    ) -> None:
+        """The same, but call `consume` on each result, here and in order, while tasks go on."""
+        self._run(stage, Work(function, args), list(items), consume, bar)
+
+    def fold(
+        self,
+        stage: str,
+        function: Callable[..., Result],
+        items: Iterable[Any],
+        combine: Callable[[Result, Result], Result],
+        *args: Any,
+    ) -> Result:
+        """Reduce the results of `map`, of which there must be one at least, where they are.
+
+        `combine` is associative, and leaves its arguments unchanged: it too may run twice.
+        """
+        results: list[Result] = []
+        self._run(stage, Work(function, args, combine), list(items), results.append, bar=True)
+        (result,) = results
+        return result
+
+    def _run(
+        self, stage: str, work: Work, items: list[Any], consume: Callable[[Any], None], bar: bool
+    ) -> None:
+        if items:
+            display = self._display if bar else Display(False)
+            with display.bar(stage, len(items)) as advance:
+                self._runner.run(stage, work, items, advance, _in_order(consume))
+
+
+def _in_order(consume: Callable[[Any], None]) -> Callable[[int, Any], None]:
+    """Hold back each numbered result until those before it have been consumed."""
+    early: dict[int, Any] = {}
+    due = 0
+
+    def receive(index: int, result: Any) -> None:
+        nonlocal due
+        early[index] = result
+        while due in early:
+            consume(early.pop(due))
+            due += 1
+
+    return receive
+
+
+def _current_client() -> "Client | None":
+    if "distributed" in sys.modules:  # else nobody can have made one
+        from distributed import Client
+
+        with suppress(ValueError):
+            return Client.current()
+    return None
+
+
+@contextmanager
+def session(
+    *,
+    client: "Client | None" = None,
+    memory: int | str | None = None,
+    progress: bool | None = None,
+    task_bytes: int = TASK_BYTES,
+    reads: Paths = (),
+    writes: Paths = (),
+) -> Iterator[Session]:
+    """Choose where tasks run, and check that they can.
+
+    Parameters
+    ----------
+    client
+        The cluster to use; by default the current client, or threads if there is none.
+    memory
+        The budget of each process; by default most of the worker's or the machine's limit.
+    progress
+        Whether to show progress; by default only in a terminal or a notebook.
+    task_bytes
+        The most that one task needs.
+    reads, writes
+        The paths that tasks read, and the folders in which they write.
+    """
+    size = None if memory is None else parse_size(memory)
+    display = Display(progress)
+    client = _current_client() if client is None else client
+    runner: ThreadRunner | ClusterRunner
+    if client is None:
+        runner = ThreadRunner(size, task_bytes, display)
+    else:
+        from obikmer_dask.runtime import cluster
+
+        runner = cluster.ClusterRunner(client, size, task_bytes, display)
+    try:
+        with (
+            closing(runner),
+            budget_in_force(local_budget(size)),
+            on_compile(display.announce_compiling),
+        ):
+            opened = Session(runner, display)
+            opened.require(reads=reads, writes=writes)
+            yield opened
+    finally:
+        workspace.release_idle()
