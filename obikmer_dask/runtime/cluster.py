@@ -85,9 +85,9 @@ class ClusterRunner:
     ) -> None:
         """Run a stage, reporting each finished item and each numbered result as it comes."""
         call = uuid.uuid4().hex
-        graph = mapped = map_graph(stage, partial(worker.apply, call), [*map(dumps, items)])
+        graph = map_graph(stage, partial(worker.apply, call), [*map(dumps, items)])
         if work.combine is not None:
-            graph = fold_graph(stage, mapped, partial(worker.merge, call))
+            graph = fold_graph(stage, graph, partial(worker.merge, call))
         keys = list(dict.fromkeys([*graph.item_keys, *graph.result_keys]))
         futures: list[Future] = []
         with self._explaining(), self._serving(call, dumps(work), futures):
@@ -96,12 +96,12 @@ class ClusterRunner:
                 wanted = [
                     future
                     for future in batch
-                    if future.key[0] == graph.bag.name or future.status in ("error", "cancelled")
+                    if graph.is_result(future.key) or future.status in ("error", "cancelled")
                 ]
                 partitions = self._client.gather(wanted)
                 for future in batch:
                     future.release()  # or a fold would hold every partial result to the end
-                    if future.key[0] == mapped.bag.name:
+                    if graph.is_item(future.key):
                         on_item()
                 for future, (result,) in zip(wanted, partitions, strict=True):
                     on_result(future.key[1], result)

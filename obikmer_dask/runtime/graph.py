@@ -23,6 +23,12 @@ class StageGraph:
     def result_keys(self) -> list[Key]:
         return [(self.bag.name, index) for index in range(self.bag.npartitions)]
 
+    def is_item(self, key: Key) -> bool:
+        return key[0] == self.item_keys[0][0]
+
+    def is_result(self, key: Key) -> bool:
+        return key[0] == self.bag.name and key[1] < self.bag.npartitions
+
 
 def earliest_first(key: Key) -> int:
     """The priority of an item's task. Left alone, Dask would start them in any order."""

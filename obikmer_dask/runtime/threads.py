@@ -50,17 +50,17 @@ class ThreadRunner:
             with job.task(), on_compile(self._display.announce_compiling):
                 return step(*inputs)
 
-        graph = mapped = map_graph(stage, partial(task, work.apply), items)
+        graph = map_graph(stage, partial(task, work.apply), items)
         if work.combine is not None:
-            graph = fold_graph(stage, mapped, partial(task, work.merge))
+            graph = fold_graph(stage, graph, partial(task, work.merge))
 
         def start(_: Any, state: dict[str, Any]) -> None:
             state["ready"].sort(key=earliest_first)  # this scheduler reads no annotations
 
         def finished(key: Key, partition: list[Any], *_: Any) -> None:
-            if key[0] == mapped.bag.name:
+            if graph.is_item(key):
                 on_item()
-            if key[0] == graph.bag.name:
+            if graph.is_result(key):
                 on_result(key[1], partition[0])
 
         try:
