@@ -1,0 +1,1 @@
+"""Right answers, time, memory and size on real data, beside native k-mer tools."""

@@ -1,0 +1,123 @@
+"""Real genomes and reads from Debian's example packages, prepared on first use."""
+
+import gzip
+import shutil
+import subprocess
+import tarfile
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from .files import Inputs, label, made_once
+from .tools import BenchmarkError, tool
+
+
+@dataclass(frozen=True)
+class Data:
+    """The data sets kept in one folder."""
+
+    folder: Path
+
+    def named(self, name: str) -> Inputs:
+        """A data set, by the name that it has in the report."""
+        return {
+            "bacteria": self.bacteria,
+            "chrX": self.chrx,
+            "pfal": self.pfal,
+            "pfal30": self.pfal30,
+            "pfal30.gz": self.pfal30_gzip,
+            "pacbio": self.pacbio,
+        }[name]()
+
+    def bacteria(self) -> list[Path]:
+        """16 complete genomes of four species, 48 Mb in all."""
+        return self._copied("bacteria", "ragout-examples", "ragout/examples/*/references/*.gz")
+
+    def bacterium(self, name: str) -> Path:
+        """One of `bacteria`."""
+        return next(path for path in self.bacteria() if label(path) == name)
+
+    def bee_viruses(self) -> list[Path]:
+        """Four honey bee viruses of 10 kb."""
+        return self._copied("bees/viruses", "gasic-examples", "gasic/examples/genomes/*.gz")
+
+    def bee_reads(self) -> Path:
+        """100,000 Illumina reads of infected bees."""
+        return self._copied("bees/reads", "gasic-examples", "gasic/examples/reads/*.gz")[0]
+
+    def chrx(self) -> Path:
+        """70 Mb of the human X chromosome, in one record."""
+        return self._inflated("chrX.fa", "smalt-examples", "smalt/test/data/hs37chrXtrunc.fa.gz")
+
+    def pfal(self) -> Path:
+        """The 23 Mb genome of Plasmodium falciparum."""
+        return self._inflated("pfal.fa", "smalt-examples", "smalt/test/data/genome_1.fa.gz")
+
+    def pfal30(self) -> Path:
+        """Reads of 150 bases that ART simulates from `pfal` at 30× coverage."""
+
+        def simulate(path: Path) -> None:
+            options = ["-ss", "HS25", "-l", "150", "-f", "30", "-rs", "1", "-na", "-q"]
+            _call(tool("art_illumina"), *options, "-i", self.pfal(), "-o", path.with_suffix(""))
+
+        return made_once(self.folder / "pfal30.fq", simulate)
+
+    def pfal30_gzip(self) -> Path:
+        """`pfal30` as one gzip stream, at the fastest level."""
+
+        def compress(path: Path) -> None:
+            with self.pfal30().open("rb") as reads, gzip.open(path, "wb", compresslevel=1) as out:
+                shutil.copyfileobj(reads, out)
+
+        return made_once(self.folder / "pfal30.fq.gz", compress)
+
+    def pfal_million(self) -> Path:
+        """The first million reads of `pfal30`."""
+
+        def cut(path: Path) -> None:
+            with self.pfal30().open("rb") as reads, path.open("wb") as out:
+                out.writelines(islice(reads, 4 * 1_000_000))
+
+        return made_once(self.folder / "pfal_1M.fq", cut)
+
+    def pacbio(self) -> Path:
+        """139 Mb of long, noisy reads of Escherichia coli."""
+
+        def extract(path: Path) -> None:
+            archive = self._documents("wtdbg2-examples") / "wtdbg2-examples/selfSampleData.tar.gz"
+            with tarfile.open(archive) as tar, path.open("wb") as out:
+                shutil.copyfileobj(tar.extractfile("selfSampleData/pacbio_filtered.fastq"), out)
+
+        return made_once(self.folder / "pacbio.fq", extract)
+
+    def _copied(self, name: str, package: str, pattern: str) -> list[Path]:
+        def copy(folder: Path) -> None:
+            folder.mkdir()
+            for path in self._documents(package).glob(pattern):
+                shutil.copy(path, folder)
+
+        return sorted(made_once(self.folder / name, copy).iterdir())
+
+    def _inflated(self, name: str, package: str, member: str) -> Path:
+        def inflate(path: Path) -> None:
+            path.write_bytes(gzip.decompress((self._documents(package) / member).read_bytes()))
+
+        return made_once(self.folder / name, inflate)
+
+    def _documents(self, package: str) -> Path:
+        """Unpack a package without installing it, which needs no root and keeps its examples."""
+
+        def unpack(folder: Path) -> None:
+            downloaded = sorted(self.folder.glob(f"downloads/{package}_*.deb"))
+            if not downloaded:
+                _call(tool("apt-get"), "download", package, cwd=folder.parent)
+                downloaded = list(folder.parent.glob("*.deb"))
+            _call(tool("dpkg"), "-x", downloaded[-1], folder)
+
+        return made_once(self.folder / "downloads" / package, unpack) / "usr/share/doc"
+
+
+def _call(*command: str | Path, cwd: Path | None = None) -> None:
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    if result.returncode:
+        raise BenchmarkError(f"{command[0]} failed: {result.stderr.strip()}")

@@ -1,0 +1,58 @@
+"""Right answers at k=31, from KMC 3.2.1, kmc_tools, BCALM 2.2.3, Simka 1.5.3 and Python sets."""
+
+# Distinct k-mers and their occurrences.
+TOTALS = {
+    "bacteria": (19_314_761, 48_201_078),
+    "chrX": (59_917_781, 66_239_510),
+    "pfal": (21_161_981, 23_261_338),
+    "pfal30": (49_847_512, 558_142_800),
+    "pacbio": (136_789_582, 138_698_847),
+}
+GENOME_TOTALS = {
+    "COL": (2_761_107, 2_809_392),
+    "DH1": (4_538_929, 4_630_677),
+    "ELS37": (1_635_161, 1_664_557),
+    "G27": (1_625_735, 1_652_952),
+    "Gambia94_24": (1_676_006, 1_709_881),
+    "H1": (4_007_362, 4_088_960),
+    "JKD6008": (2_849_055, 2_924_314),
+    "MG1655-K12": (4_554_207, 4_639_645),
+    "N315": (2_743_338, 2_814_786),
+    "O1_Inaba": (4_091_368, 4_200_019),
+    "O1_biovar": (3_940_316, 4_032_476),
+    "O395": (4_004_019, 4_135_240),
+    "Puno120": (1_603_373, 1_624_949),
+    "RF122": (2_698_338, 2_742_501),
+    "SJM180": (1_639_258, 1_657_990),
+    "USA300_FPR3757": (2_830_498, 2_872_739),
+}
+
+LARGEST_COUNT = {"chrX": 5_162, "pfal": 65_190, "pfal30": 1_487_565}
+CHRX_SEEN_ONCE = 58_177_234
+PFAL30_SEEN_TWICE_OR_MORE = 21_502_460
+PFAL30_VALLEY = 6
+PFAL30_PEAK = 22
+PFAL_GENOME_SIZE = 23_300_000
+
+# A virus's distinct k-mers, the bee reads with a hit in it, and their hits.
+BEES = {
+    "dwv": (8_296, 50_710, 1_040_830),
+    "vdv1": (10_082, 34_798, 769_179),
+    "vdv1dwv5": (10_119, 74_563, 2_133_343),
+    "vdv1dwv9": (10_124, 61_403, 1_383_813),
+}
+
+COL_WITH_N315 = {"intersection": 2_153_889, "union": 3_350_556, "difference": 607_218}
+AUREUS = ["COL", "JKD6008", "N315", "RF122", "USA300_FPR3757"]
+IN_ALL_AUREUS = 1_461_899
+IN_ALL_AND_ONLY_AUREUS = 1_461_673
+
+# Hellinger is √(2 − 2Σ√(pq)); Simka's differs, as it truncates each square root.
+COL_TO_JKD6008 = {
+    "jaccard": 0.247743,
+    "bray_curtis": 0.148266,
+    "chord": 0.617641,
+    "hellinger": 0.538409,
+}
+
+UNITIGS = {"bacteria": 358_742, "chrX": 752_118}

@@ -1,0 +1,74 @@
+"""Seeded data sets that are larger than any real one at hand, made on first use."""
+
+from collections.abc import Iterator
+from itertools import islice, permutations
+from pathlib import Path
+
+import numpy as np
+
+from .data import Data
+from .dna import decode, encode, random_sequence, read_fasta, write_fasta
+from .files import made_once
+
+GENOMES = 1000
+GENOME_LENGTH = 1_000_000
+ROOT_TO_LEAF = 0.004  # substitutions a base; the farthest leaves differ by twice that
+
+RANDOM_RECORDS = 105
+RANDOM_RECORD_LENGTH = 10_000_000
+
+
+def related_genomes(data: Data, count: int) -> list[Path]:
+    """Evenly spaced leaves of a random tree whose root is the first megabase of E. coli K-12."""
+
+    def simulate(folder: Path) -> None:
+        folder.mkdir()
+        root = encode(read_fasta(data.bacterium("MG1655-K12"))[0][:GENOME_LENGTH])
+        leaves = _descendants(root, GENOMES, ROOT_TO_LEAF, np.random.default_rng(1))
+        for number, genome in enumerate(leaves):
+            write_fasta(folder / f"genome{number:04}.fa", [decode(genome)])
+
+    return sorted(made_once(data.folder / "related", simulate).iterdir())[:: GENOMES // count]
+
+
+def pfal_tenfold(data: Data) -> Path:
+    """Ten copies of pfal with the letters permuted: new k-mers, with the same repeats and skew."""
+
+    def simulate(path: Path) -> None:
+        chromosomes = read_fasta(data.pfal())
+        orders = islice(permutations("ACGT"), 10)
+        tables = [str.maketrans("ACGT", "".join(order)) for order in orders]
+        write_fasta(path, (each.translate(table) for table in tables for each in chromosomes))
+
+    return made_once(data.folder / "pfal_tenfold.fa", simulate)
+
+
+def random_billion(data: Data) -> Path:
+    """Over a billion random bases, whose k-mers are all but certainly distinct."""
+    records = map(random_record, range(RANDOM_RECORDS))
+    return made_once(data.folder / "billion.fa", lambda path: write_fasta(path, records))
+
+
+def random_record(number: int) -> str:
+    """A record of `random_billion`; from `RANDOM_RECORDS` on, one that is not in it."""
+    return random_sequence(RANDOM_RECORD_LENGTH, seed=number)
+
+
+def _descendants(
+    ancestor: np.ndarray, leaves: int, height: float, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Split the leaves at random between two branches; every leaf ends `height` from here."""
+    left = rng.integers(1, leaves)
+    for clade in left, leaves - left:
+        if clade == 1:
+            yield _mutated(ancestor, height, rng)
+        else:
+            branch = height * rng.uniform(0, 0.4)
+            yield from _descendants(_mutated(ancestor, branch, rng), clade, height - branch, rng)
+
+
+def _mutated(genome: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
+    sites = rng.integers(len(genome), size=rng.poisson(rate * len(genome)))
+    mutant = genome.copy()
+    mutant[sites] = (genome[sites] + rng.integers(1, 4, size=len(sites))) % 4
+    return mutant
