@@ -1,0 +1,142 @@
+"""Compressed bytes to plain bytes, in pieces of bounded size. Any damage is an error."""
+
+import io
+import re
+import sys
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from enum import StrEnum
+from typing import Any, BinaryIO
+
+from obikmer_dask.reading.limits import MAX_WINDOW_BYTES
+
+Pieces = Generator[bytes, None, None]
+
+_PACKED_PIECE_BYTES = 64 << 10
+_PIECES_AHEAD = 16
+
+
+class Codec(StrEnum):
+    """How a file is compressed."""
+
+    PLAIN = "plain"
+    BGZF = "BGZF"
+    GZIP = "gzip"
+    BZIP2 = "bzip2"
+    XZ = "xz"
+    ZSTD = "zstd"
+
+
+class DamagedStream(Exception):
+    """Compressed data that is corrupt, or that asks for too much memory."""
+
+
+BGZF_MAGIC = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\x00BC\x02\x00", re.DOTALL)
+_MAGICS = {
+    Codec.BGZF: BGZF_MAGIC,
+    Codec.GZIP: re.compile(rb"\x1f\x8b"),
+    Codec.BZIP2: re.compile(rb"BZh[1-9]"),
+    Codec.XZ: re.compile(rb"\xfd7zXZ\x00"),
+    Codec.ZSTD: re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),  # or a skippable frame
+}
+
+
+def detect_codec(head: bytes) -> Codec:
+    """The codec that the first 16 bytes of a file announce."""
+    return next((codec for codec, magic in _MAGICS.items() if magic.match(head)), Codec.PLAIN)
+
+
+class FileRange(io.RawIOBase):
+    """The bytes of an open file from `start` to `stop`, as a file."""
+
+    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
+        self._file, self._at, self._stop = file, start, stop
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._file.seek(self._at)
+        size = self._file.readinto(memoryview(buffer)[: self._stop - self._at])  # type: ignore[attr-defined]
+        self._at += size
+        return size
+
+
+def inflate(packed: FileRange, codec: Codec, piece_bytes: int) -> Pieces:
+    """Yield the content of all the members of a compressed stream.
+
+    Raises `EOFError` if it is cut off and `DamagedStream` if it is corrupt.
+    """
+    if codec in (Codec.GZIP, Codec.BGZF):
+        return _inflate_gzip(packed, piece_bytes)
+    return _inflate_members(packed, *_decompressor(codec), piece_bytes)
+
+
+def _inflate_gzip(packed: FileRange, piece_bytes: int) -> Pieces:
+    from isal import igzip, igzip_lib
+
+    try:
+        with igzip.IGzipFile(fileobj=packed, mode="rb") as stream:
+            while piece := stream.read(piece_bytes):
+                yield piece
+    except (igzip.BadGzipFile, igzip_lib.IsalError) as error:  # type: ignore[misc]
+        raise DamagedStream(error) from None
+
+
+def _decompressor(codec: Codec) -> tuple[Callable[[], Any], type[Exception]]:
+    """What makes a decompressor for one member, and what that raises on bad data."""
+    if codec is Codec.BZIP2:
+        import bz2
+
+        return bz2.BZ2Decompressor, OSError
+    if codec is Codec.XZ:
+        import lzma
+
+        return lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, MAX_WINDOW_BYTES), lzma.LZMAError
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
+
+    options = {int(zstd.DecompressionParameter.window_log_max): MAX_WINDOW_BYTES.bit_length() - 1}
+    return lambda: zstd.ZstdDecompressor(options=options), zstd.ZstdError
+
+
+def _inflate_members(
+    packed: FileRange, new_member: Callable[[], Any], failure: type[Exception], piece_bytes: int
+) -> Pieces:
+    # `bz2.open` and `lzma.open` take a damaged second member for the end of the file.
+    data = b""
+    while data or (data := packed.read(_PACKED_PIECE_BYTES)):
+        if not (data := data.lstrip(b"\0")):  # padding between members
+            continue
+        member = new_member()
+        while not member.eof:
+            if member.needs_input and not (data := data or packed.read(_PACKED_PIECE_BYTES)):
+                raise EOFError
+            try:
+                piece, data = member.decompress(data, piece_bytes), b""
+            except failure as error:
+                raise DamagedStream(error) from None
+            if piece:
+                yield piece
+        data = member.unused_data
+
+
+def read_ahead(pieces: Pieces) -> Pieces:
+    """Yield the same pieces and errors, made by a second thread while the caller works.
+
+    `isal.igzip_threaded` is not used: its reader reports a clean end if it finds its thread
+    finished just after a timeout, even when that thread has left data in the queue.
+    """
+    with closing(pieces):
+        thread = ThreadPoolExecutor(1, "obikmer-inflate")
+        try:
+            ahead = deque(thread.submit(next, pieces, b"") for _ in range(_PIECES_AHEAD))
+            while piece := ahead.popleft().result():
+                ahead.append(thread.submit(next, pieces, b""))
+                yield piece
+        finally:
+            thread.shutdown(cancel_futures=True)

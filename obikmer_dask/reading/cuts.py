@@ -1,0 +1,128 @@
+"""Where a file can be cut into chunks that are parsed apart.
+
+In FASTA the first byte of a line says what the line is, so every line start will do. A line
+longer than any header may be is sequence, and can be cut inside.
+
+In FASTQ nothing short of parsing from the top proves that a line is a header, so a cut is only
+proposed here, before a run of four-line records. The proof comes from the parser: a chunk must
+end exactly at the end of a read, which makes the start of the next chunk as sure as its own.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from itertools import islice
+
+from obikmer_dask.reading import bgzf
+from obikmer_dask.reading.compression import Codec
+from obikmer_dask.reading.limits import MAX_HEADER_BYTES
+from obikmer_dask.reading.sniff import sniff
+from obikmer_dask.reading.source import Format, Position, Source
+from obikmer_dask.reading.text import read_head, read_text
+
+_WINDOWS = (8 << 10, 256 << 10, 2 * MAX_HEADER_BYTES, 16 << 20)  # tried in turn
+_READS_AS_EVIDENCE = 4
+
+_LINE_END = re.compile(rb"[\r\n]")
+_BEFORE_READ = re.compile(rb"[\r\n](?=@)")
+_FOUR_LINES = re.compile(
+    rb"@(?P<title>[^\r\n]*+)[\r\n]\s*+"
+    rb"(?:(?P<bases>[A-Za-z.*-]++)[ \t]*+[\r\n]\s*+)?"
+    rb"\+(?P<repeat>[^\r\n]*+)[\r\n]\s*+"
+    rb"(?(bases)(?P<qualities>[!-~]++)[ \t]*+[\r\n]\s*+)"
+)
+
+
+def find_cuts(source: Source, parts: int, whole_records: bool) -> list[Position]:
+    """Up to ``parts − 1`` increasing positions that cut a file into about equal chunks."""
+    if parts < 2 or not _can_be_cut(source):
+        return []
+    cuts: list[Position] = []
+    for part in range(1, parts):
+        target, limit = (source.size * i // parts for i in (part, part + 1))
+        if cuts and target <= cuts[-1].offset:
+            continue
+        if cut := _cut_after(source, target, limit, whole_records):
+            cuts.append(cut)
+    return cuts
+
+
+def leading_reads(text: bytes, at: int = 0) -> Iterator[re.Match[bytes]]:
+    """Yield the well-formed four-line FASTQ records with which ``text[at:]`` begins."""
+    while (read := _FOUR_LINES.match(text, at)) and _is_well_formed(read):
+        yield read
+        at = read.end()
+
+
+def _is_well_formed(read: re.Match[bytes]) -> bool:
+    title, bases, repeat, qualities = read.groups(b"")
+    return len(bases) == len(qualities) and title.startswith(repeat.rstrip())
+
+
+def _can_be_cut(source: Source) -> bool:
+    if source.codec not in (Codec.PLAIN, Codec.BGZF) or source.encoding:
+        return False
+    if source.format is Format.FASTQ:
+        # Wrapped qualities can look like whole records. After the last four-line record, the
+        # head of an unwrapped file has only the lines of an unfinished one.
+        head = sniff(source.path, source.name).head
+        rest = head[max((read.end() for read in leading_reads(head)), default=0) :]
+        return sum(1 for line in rest.splitlines() if line.strip()) <= 4
+    return source.format is Format.FASTA
+
+
+def _cut_after(source: Source, target: int, limit: int, whole_records: bool) -> Position | None:
+    """A cut soon after the file offset `target`. The next search will start at `limit`."""
+    is_bgzf = source.codec is Codec.BGZF
+    anchor = bgzf.next_block(source, target) if is_bgzf else target
+    if anchor is None or anchor >= limit:
+        return None
+    if source.format is Format.FASTQ:
+        skip = _search_windows(source, anchor, _read_start)
+    elif whole_records:
+        end = bgzf.next_block(source, limit) if is_bgzf else limit
+        skip = _header_start(source, anchor, source.size if end is None else end)
+    else:
+        skip = _search_windows(source, anchor, _line_start_or_middle)
+    if skip is None:
+        return None
+    if is_bgzf:
+        return bgzf.advance(source, anchor, skip)
+    return Position(anchor + skip) if anchor + skip < source.size else None
+
+
+def _search_windows(source: Source, anchor: int, find: Callable[[bytes], int | None]) -> int | None:
+    for size in _WINDOWS:
+        window = read_head(source, size, Position(anchor))
+        if (found := find(window)) is not None or len(window) < size:
+            return found
+    return None
+
+
+def _line_start_or_middle(window: bytes) -> int | None:
+    before, after = window[: MAX_HEADER_BYTES + 1], window[MAX_HEADER_BYTES + 1 :][:1]
+    if after.isalpha() and not any(mark in before for mark in b"\n\r>;"):
+        return len(before)
+    line_end = _LINE_END.search(window)
+    return line_end.end() if line_end else None
+
+
+def _read_start(window: bytes) -> int | None:
+    for line_end in _BEFORE_READ.finditer(window):
+        evidence = islice(leading_reads(window, line_end.end()), _READS_AS_EVIDENCE)
+        if len(list(evidence)) == _READS_AS_EVIDENCE:
+            return line_end.end()
+    return None
+
+
+def _header_start(source: Source, anchor: int, end: int) -> int | None:
+    """How far after `anchor` the first FASTA header is, if it is before `end`."""
+    seen, previous = 0, b" "
+    with closing(read_text(source, Position(anchor), Position(end))) as text:
+        for piece in text:
+            window, at = previous + piece, 0
+            while (at := window.find(b">", at + 1)) > 0:
+                if window[at - 1] in b"\r\n":
+                    return seen + at - 1
+            seen, previous = seen + len(piece), window[-1:]
+    return None

@@ -1,0 +1,99 @@
+"""Messages for text that the parser refuses.
+
+The parser counts no lines, so that clean files do not pay for it. The place of a fault is found
+by reading the file again.
+"""
+
+from collections import deque
+from contextlib import closing
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.kernels import parse
+from obikmer_dask.reading.compression import Codec
+from obikmer_dask.reading.limits import MAX_HEADER_BYTES
+from obikmer_dask.reading.sniff import PROTEIN
+from obikmer_dask.reading.source import BEGINNING, Chunk, Format
+from obikmer_dask.reading.text import read_text, sliced, with_unix_line_ends
+
+_REREAD_BYTES = 1 << 30  # further in than this, a line number is not worth the wait
+_CHECKSUM_BYTES = 64 << 20
+_NAME_BYTES = 80
+
+_REPAIR = "repair the file or download it again"
+UNFINISHED_READ = f"the read is cut off, or has fewer qualities than bases; {_REPAIR}"
+
+
+class Fault(NamedTuple):
+    """What is wrong and where, counted from the start of the chunk."""
+
+    cause: str
+    offset: int
+    header_offset: int  # negative before the first header
+    record: int
+
+
+def describe(halt: int, rest: np.ndarray, chunk: Chunk) -> str:
+    """The cause and remedy of a halt of the parser before the text `rest`."""
+    if halt == parse.LONG_LINE:
+        return f"a header or comment is over the limit of {MAX_HEADER_BYTES:,} bytes; shorten it"
+    if halt == parse.EXTRA_QUALITY:
+        return f"the qualities and the sequence differ in length; {_REPAIR}"
+    if halt == parse.NO_HEADER:
+        return f"a header should start here, or the qualities have the wrong length; {_REPAIR}"
+    letter = chr(rest[0])
+    if halt == parse.FOREIGN_BYTE or not " " < letter <= "~":
+        return f"byte 0x{rest[0]:02x} does not belong in {chunk.source.format} text; {_REPAIR}"
+    if letter == "@" and chunk.is_reads:
+        return f"the read has no '+' line and no qualities; {_REPAIR}"
+    if letter == ">" and not chunk.is_reads:
+        return "a header starts in the middle of a line; put a line break before the '>'"
+    return describe_letter(letter)
+
+
+def describe_letter(letter: str) -> str:
+    """Why a character cannot be part of a sequence."""
+    if letter in "EFIJLOPQZefijlopqz":
+        return f"{letter!r} is not a nucleotide: {PROTEIN}"
+    return f"{letter!r} is not a nucleotide; remove it, or write N for an unknown base"
+
+
+def refusal(chunk: Chunk, fault: Fault) -> InputError:
+    """The error that names the file and the place of a fault."""
+    if chunk.start.offset + fault.offset <= _REREAD_BYTES:
+        _check_compression(chunk, fault)
+        places = [_line(chunk, fault), _record_name(chunk, fault)]
+    elif chunk.start == BEGINNING:
+        places = [f"record {fault.record:,}"]
+    else:
+        places = [f"{fault.offset:,} bytes of text after byte {chunk.start.offset:,}"]
+    return InputError(f"{', '.join([chunk.source.name, *filter(None, places)])}: {fault.cause}")
+
+
+def _check_compression(chunk: Chunk, fault: Fault) -> None:
+    """Corrupt data inflates to nonsense before its checksum fails: let the checksum speak first."""
+    if chunk.source.codec is not Codec.PLAIN:
+        with closing(read_text(chunk.source, chunk.start)) as text:
+            deque(sliced(text, 0, fault.offset + _CHECKSUM_BYTES), maxlen=0)
+
+
+def _line(chunk: Chunk, fault: Fault) -> str | None:
+    if chunk.source.format is Format.GENBANK:  # the parser saw other lines than the file has
+        return None
+    earlier = read_text(chunk.source, stop=chunk.start) if chunk.start != BEGINNING else ()
+    with closing(read_text(chunk.source, chunk.start)) as text:
+        lines = with_unix_line_ends(chain(earlier, sliced(text, 0, fault.offset)))
+        return f"line {1 + sum(piece.count(10) for piece in lines):,}"
+
+
+def _record_name(chunk: Chunk, fault: Fault) -> str | None:
+    if fault.header_offset < 0:
+        return None
+    start = fault.header_offset + 1
+    with closing(read_text(chunk.source, chunk.start)) as text:
+        header = b"".join(map(bytes, sliced(text, start, start + _NAME_BYTES)))
+    words = b"".join(header.splitlines()[:1]).split()
+    return f"record {words[0].decode(errors='replace')!r}" if words else None

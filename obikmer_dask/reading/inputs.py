@@ -1,0 +1,179 @@
+"""From what a user gives as `inputs` to labelled lists of files."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.reading.discovery import default_label, find_files, is_stream
+from obikmer_dask.reading.limits import MAX_LABEL_CHARACTERS, MAX_SAMPLES
+from obikmer_dask.reading.spool import copy_streams, stream_name
+
+__all__ = [
+    "MAX_SAMPLES",
+    "Inputs",
+    "SampleInput",
+    "SampleSheet",
+    "check_label",
+    "is_stream",
+    "resolve_inputs",
+    "spool_streams",
+]
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Paths: TypeAlias = PathLike | Iterable[PathLike]
+Inputs: TypeAlias = Paths | Mapping[str, Paths]
+
+_FORBIDDEN_IN_LABELS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class SampleInput:
+    """A sample to read: its label, the absolute paths of its files, and its metadata."""
+
+    label: str
+    paths: tuple[str, ...]
+    metadata: dict[str, str] = field(default_factory=dict)
+    spooled_from: dict[str, str] = field(default_factory=dict)
+    """For each path that is the copy of a stream, what messages call that stream."""
+
+
+class SampleSheet(dict[str, list[str]]):
+    """A mapping from label to paths, with the `metadata` of each label beside it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.metadata: dict[str, dict[str, str]] = {}
+
+
+def check_label(label: str) -> None:
+    """Raise `ParameterError` unless `label` is text that fits in one cell of a TSV file."""
+    if not isinstance(label, str):
+        raise ParameterError(f"the label {label!r} is not text; put it in quotes")
+    if not label.strip():
+        raise ParameterError("a label cannot be empty; give each sample a name")
+    if len(label) > MAX_LABEL_CHARACTERS:
+        raise ParameterError(
+            f"the label that starts with {label[:40]!r} is over the limit of "
+            f"{MAX_LABEL_CHARACTERS:,} characters; shorten it"
+        )
+    if _FORBIDDEN_IN_LABELS.search(label):
+        raise ParameterError(
+            f"the label {label!r} has a tab, a line break or a control character; remove it"
+        )
+
+
+def resolve_inputs(inputs: Inputs, *, unique_labels: bool = True) -> list[SampleInput]:
+    """Expand patterns and directories, label the samples, and refuse what cannot work.
+
+    No stream is read.
+
+    Parameters
+    ----------
+    inputs
+        A path, pattern or directory, or a list of them: one sample a file. Or a mapping from
+        label to one or several of them, such as the result of `read_sample_sheet`.
+    unique_labels : bool
+        Whether two files with the same default label are an error. Turn it off where those labels
+        are not used: in queries, and with ``sample_per_record``.
+    """
+    if isinstance(inputs, Mapping):
+        metadata = inputs.metadata if isinstance(inputs, SampleSheet) else {}
+        _check_number(len(inputs))
+        samples = [_labelled(label, inputs[label], metadata.get(label, {})) for label in inputs]
+    else:
+        samples = [SampleInput(default_label(path), (path,)) for path in _files(inputs)]
+        _check_number(len(samples))
+        if unique_labels:
+            _check_default_labels(samples)
+    _check_files([path for sample in samples for path in sample.paths])
+    return samples
+
+
+def spool_streams(samples: Sequence[SampleInput], directory: PathLike) -> list[SampleInput]:
+    """Copy standard input and pipes into `directory`, and return samples that name the copies.
+
+    A copy can be read by any worker, and again if a task is retried. The directory is made only
+    if there is a stream.
+    """
+    streams = [path for sample in samples for path in sample.paths if is_stream(path)]
+    directory = os.path.abspath(directory)
+    copies = {path: os.path.join(directory, f"stream_{i:05}") for i, path in enumerate(streams)}
+    copy_streams(copies)
+    return [
+        replace(
+            sample,
+            paths=tuple(copies.get(path, path) for path in sample.paths),
+            spooled_from=sample.spooled_from
+            | {copies[path]: stream_name(path) for path in sample.paths if path in copies},
+        )
+        for sample in samples
+    ]
+
+
+def _files(given: Paths) -> Iterator[str]:
+    is_single = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
+    items: list = [given] if is_single else list(given)  # type: ignore[arg-type]
+    for item in sorted(items, key=str) if isinstance(given, set | frozenset) else items:
+        if not isinstance(item, str | bytes | os.PathLike):
+            raise ParameterError(
+                f"an input must be a path, not {type(item).__name__}; to give a sample several "
+                "files, use a mapping from its label to a list of paths"
+            )
+        yield from find_files(os.fsdecode(item))
+
+
+def _labelled(label: str, given: Paths, metadata: dict[str, str]) -> SampleInput:
+    check_label(label)
+    paths = tuple(_files(given))
+    if not paths:
+        raise InputError(f"sample {label!r} has no file; give it one, or leave it out")
+    if repeated := _repeated(paths):
+        warnings.warn(
+            f"{repeated} is listed twice for sample {label!r}, so it is counted twice",
+            ObikmerWarning,
+            stacklevel=2,
+        )
+    return SampleInput(str(label), paths, dict(metadata))
+
+
+def _repeated(paths: Iterable[str]) -> str | None:
+    return next((path for path, times in Counter(paths).items() if times > 1), None)
+
+
+def _check_number(samples: int) -> None:
+    if samples == 0:
+        raise InputError("there are no inputs; give at least one sequence file")
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}; "
+            "pool files under one label, or make several collections"
+        )
+
+
+def _check_default_labels(samples: list[SampleInput]) -> None:
+    remedy = "label them with a sample sheet or a mapping"
+    seen: dict[str, str] = {}
+    for sample in samples:
+        label, path = sample.label, sample.paths[0]
+        try:
+            check_label(label)
+        except ParameterError as error:
+            raise InputError(f"{path!r}: {error} from the file's name") from None
+        if label in seen:
+            raise InputError(f"{seen[label]} and {path} both have the label {label!r}; {remedy}")
+        seen[label] = path
+
+
+def _check_files(paths: list[str]) -> None:
+    streams = {path for path in paths if is_stream(path)}
+    if repeated := _repeated(path for path in paths if path in streams):
+        raise InputError(f"{stream_name(repeated)} can be read only once; save it to a file first")
+    for path in paths:
+        if path not in streams and not os.access(path, os.R_OK):
+            cause = "permission denied" if os.path.exists(path) else "the link leads nowhere"
+            raise InputError(f"{path}: cannot be read ({cause}); check the file")

@@ -1,0 +1,183 @@
+"""How the inputs are divided among tasks. The plan depends on nothing but the inputs."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import dask.config
+
+from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.reading import bgzf
+from obikmer_dask.reading.compression import Codec
+from obikmer_dask.reading.cuts import find_cuts, leading_reads
+from obikmer_dask.reading.inputs import SampleInput, is_stream
+from obikmer_dask.reading.record_samples import split_by_record
+from obikmer_dask.reading.sniff import HEAD_BYTES, Sniffed, sniff
+from obikmer_dask.reading.source import BEGINNING, Chunk, Format, Source
+from obikmer_dask.reading.text import open_input
+
+__all__ = ["Chunk", "ReadingPlan", "plan_reading"]
+
+_BLOCK_BYTES = 1 << 20
+_LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 256 << 20
+_FILE_COST_BYTES = 16 << 10  # opening a file takes about as long as scattering this much
+_TYPICAL_INFLATION, _MOST_GZIP_INFLATION = 3.5, 1032
+_TYPICAL_BASES_PER_BYTE = {Format.EMPTY: 0, Format.FASTA: 1, Format.FASTQ: 0.5, Format.GENBANK: 0.5}
+
+
+@dataclass(frozen=True)
+class ReadingPlan:
+    """The work of reading some samples.
+
+    Attributes
+    ----------
+    samples : list of SampleInput
+        The samples; with ``sample_per_record``, one for each record.
+    tasks : list of tuple of Chunk
+        The chunks of each task, all in the order of the input. An empty file has no chunk.
+    bases : list of int
+        The estimated bases of each sample.
+    is_reads : list of bool
+        Whether each sample has a FASTQ file.
+    """
+
+    samples: list[SampleInput]
+    tasks: list[tuple[Chunk, ...]]
+    bases: list[int]
+    is_reads: list[bool]
+
+
+@dataclass(frozen=True)
+class _File:
+    source: Source
+    sample: int
+    text_bytes: int
+    bases: int
+
+
+def plan_reading(
+    samples: Sequence[SampleInput],
+    *,
+    sample_per_record: bool = False,
+    whole_records: bool = False,
+    chunk_bytes: int | None = None,
+) -> ReadingPlan:
+    """Look at the start of every file, refuse what cannot be read, and divide the rest.
+
+    Parameters
+    ----------
+    samples : sequence of SampleInput
+        From `resolve_inputs`, and from `spool_streams` if some inputs are streams.
+    sample_per_record : bool
+        Make each record a sample, labelled with its name. This reads the files through once.
+    whole_records : bool
+        Cut files only between records.
+    chunk_bytes : int, optional
+        The text that a task should read. By default it is the Dask setting
+        ``obikmer.chunk-bytes``, or else it grows with the square root of the input's size.
+    """
+    files = [_survey(s, index, path) for index, s in enumerate(samples) for path in s.paths]
+    total_bytes = sum(file.text_bytes for file in files)
+    chunk_bytes = _setting("chunk-bytes", chunk_bytes) or _default_chunk_bytes(total_bytes)
+    block_bytes = _setting("block-bytes") or _BLOCK_BYTES
+
+    chunks: list[Chunk] = []
+    costs: list[float] = []
+    bases, is_reads = [0] * len(samples), [False] * len(samples)
+    for file in files:
+        bases[file.sample] += file.bases
+        is_reads[file.sample] |= file.source.format is Format.FASTQ
+        whole = Chunk(file.source, file.sample, file.bases, block_bytes)
+        for chunk, share in _cut(whole, -(-file.text_bytes // chunk_bytes), whole_records):
+            chunks.append(chunk)
+            costs.append(max(share * file.text_bytes, _FILE_COST_BYTES))
+    if sample_per_record:
+        _warn_of_empty_files(files)
+        samples, chunks, bases = split_by_record(samples, chunks)
+        is_reads = [False] * len(samples)
+    return ReadingPlan(list(samples), _bundle(chunks, costs, chunk_bytes), bases, is_reads)
+
+
+def _setting(key: str, given: int | None = None) -> int | None:
+    value = dask.config.get(f"obikmer.{key}", None) if given is None else given
+    if value is not None and (not isinstance(value, int) or value < 1):
+        raise ParameterError(f"obikmer.{key} must be a positive number of bytes, not {value!r}")
+    return value
+
+
+def _default_chunk_bytes(total_bytes: int) -> int:
+    """Tasks grow in number and size alike: 10 for 50 MB, 100 for 5 GB."""
+    return min(max(math.isqrt(total_bytes * 500_000), _LEAST_CHUNK_BYTES), _MOST_CHUNK_BYTES)
+
+
+def _survey(sample: SampleInput, index: int, path: str) -> _File:
+    if is_stream(path):
+        raise InputError(f"{path}: a stream cannot be read here; save it to a file first")
+    file = sniff(path, sample.spooled_from.get(path, path))
+    source = file.source
+    if source.codec is Codec.BGZF and not bgzf.has_end_marker(source):
+        warnings.warn(
+            f"{source.name}: the BGZF end marker is missing, so the file may be truncated; "
+            "compare it with its origin",
+            ObikmerWarning,
+            stacklevel=2,
+        )
+    text_bytes = _estimate_text_bytes(file)
+    return _File(source, index, text_bytes, round(text_bytes * _estimate_bases_per_byte(file)))
+
+
+def _estimate_text_bytes(file: Sniffed) -> int:
+    source = file.source
+    if len(file.head) < HEAD_BYTES // 2:
+        return len(file.head)
+    if source.codec is Codec.PLAIN:
+        return source.size
+    typical = round(source.size * _TYPICAL_INFLATION)
+    if source.codec is not Codec.GZIP:
+        return typical
+    # The trailer holds the size of the last member only, and only modulo 4 GiB.
+    with open_input(source.path, source.name) as packed:
+        packed.seek(source.size - 4)
+        stated = int.from_bytes(packed.read(4), "little")
+    is_credible = typical * 0.75 < stated < source.size * _MOST_GZIP_INFLATION
+    return stated if is_credible else typical
+
+
+def _estimate_bases_per_byte(file: Sniffed) -> float:
+    if file.source.format is Format.FASTQ and (reads := list(islice(leading_reads(file.head), 20))):
+        return max(sum(len(read["bases"] or b"") for read in reads) / reads[-1].end(), 0.1)
+    return _TYPICAL_BASES_PER_BYTE[file.source.format]
+
+
+def _cut(whole: Chunk, parts: int, whole_records: bool) -> Iterator[tuple[Chunk, float]]:
+    """The chunks of a file, each with its share of the file."""
+    source = whole.source
+    if source.format is Format.EMPTY:
+        return
+    cuts = find_cuts(source, parts, whole_records)
+    for start, stop in zip([BEGINNING, *cuts], [*cuts, None], strict=True):
+        share = ((stop.offset if stop else source.size) - start.offset) / source.size
+        bases = round(whole.estimated_bases * share)
+        yield replace(whole, start=start, stop=stop, estimated_bases=bases), share
+
+
+def _warn_of_empty_files(files: list[_File]) -> None:
+    for file in files:
+        if file.source.format is Format.EMPTY:
+            message = f"{file.source.name}: the file has no record, so it gives no sample"
+            warnings.warn(message, ObikmerWarning, stacklevel=3)
+
+
+def _bundle(chunks: list[Chunk], costs: list[float], budget: int) -> list[tuple[Chunk, ...]]:
+    """Let consecutive chunks share a task as long as they fit its budget."""
+    tasks: list[list[Chunk]] = []
+    room = 0.0
+    for chunk, cost in zip(chunks, costs, strict=True):
+        if cost > room:
+            tasks.append([])
+            room = budget
+        tasks[-1].append(chunk)
+        room -= cost
+    return [tuple(task) for task in tasks]

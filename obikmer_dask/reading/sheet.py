@@ -1,0 +1,120 @@
+"""Sample sheets: tables that give samples their labels, files and metadata."""
+
+import os
+from collections.abc import Iterator
+
+from obikmer_dask.errors import InputError, ParameterError
+from obikmer_dask.reading.discovery import STDIN, find_files, is_stream
+from obikmer_dask.reading.inputs import PathLike, SampleSheet, check_label
+from obikmer_dask.reading.table import Row, Table, column_key, read_table
+
+_LABEL_KEYS = ("label", "sample")  # the first that is present labels the rows
+_PATH_KEYS = ("path", "fastq1", "fastq2")
+_VALUE_SEPARATOR = ";"
+
+
+def read_sample_sheet(path: PathLike) -> SampleSheet:
+    """Read a CSV or TSV sample sheet.
+
+    Parameters
+    ----------
+    path : path
+        A table with the columns ``label`` and ``path``, or ``sample``, ``fastq_1`` and
+        ``fastq_2``. Rows with the same label are one sample. Paths are relative to the sheet and
+        may be patterns or directories. Other columns are metadata, kept as text.
+
+    Returns
+    -------
+    SampleSheet
+        A dictionary from label to absolute paths that is valid as `inputs`. Its ``metadata``
+        attribute maps each label to its other columns.
+
+    Raises
+    ------
+    InputError
+        If the sheet cannot be read, or names a file that is missing.
+    """
+    name = os.fspath(path)
+    table = read_table(
+        name,
+        lambda keys: not (keys.isdisjoint(_LABEL_KEYS) or keys.isdisjoint(_PATH_KEYS)),
+        "the columns 'label' and 'path', or 'sample', 'fastq_1' and 'fastq_2'",
+    )
+    directory = "" if is_stream(name) else os.path.dirname(name)
+    sheet = SampleSheet()
+    for label, row in _labelled_rows(name, table):
+        try:
+            sheet.setdefault(label, []).extend(_row_files(table, row, directory))
+        except InputError as error:
+            raise InputError(f"{name}, line {row.line}: {error}") from None
+    sheet.metadata = _metadata(name, table)
+    return sheet
+
+
+def read_metadata_table(path: PathLike) -> dict[str, dict[str, str]]:
+    """Read the metadata of each label from a CSV or TSV file with a label or sample column.
+
+    Columns of paths are ignored, so a sample sheet will do.
+    """
+    name = os.fspath(path)
+    table = read_table(
+        name, lambda keys: not keys.isdisjoint(_LABEL_KEYS), "a column 'label' or 'sample'"
+    )
+    return _metadata(name, table)
+
+
+def _label_column(table: Table) -> int:
+    keys = [column_key(column) for column in table.columns]
+    return next(keys.index(key) for key in _LABEL_KEYS if key in keys)
+
+
+def _path_columns(table: Table) -> list[int]:
+    return [i for i, column in enumerate(table.columns) if column_key(column) in _PATH_KEYS]
+
+
+def _labelled_rows(name: str, table: Table) -> Iterator[tuple[str, Row]]:
+    if not table.rows:
+        raise InputError(f"{name}: there is no row under the header; add one for each sample")
+    column = _label_column(table)
+    for row in table.rows:
+        try:
+            check_label(row.cells[column])
+        except ParameterError as error:
+            raise InputError(f"{name}, line {row.line}: {error}") from None
+        yield row.cells[column], row
+
+
+def _row_files(table: Table, row: Row, directory: str) -> list[str]:
+    cells = [row.cells[column] for column in _path_columns(table) if row.cells[column]]
+    if not cells:
+        raise InputError("the row has no path; give the sample a file, or remove the row")
+    return [file for cell in cells for file in find_files(_from_sheet(cell, directory))]
+
+
+def _from_sheet(cell: str, directory: str) -> str:
+    """The path that a cell means, with the backslashes of Windows unless they name a real file."""
+    if cell == STDIN or "://" in cell:
+        return cell
+    path = os.path.join(directory, os.path.expanduser(cell))
+    return path if os.path.lexists(path) else os.path.join(directory, _with_slashes(cell))
+
+
+def _with_slashes(cell: str) -> str:
+    return os.path.expanduser(cell.replace("\\", "/"))
+
+
+def _metadata(name: str, table: Table) -> dict[str, dict[str, str]]:
+    """Each label's other columns. Where its rows differ, as lanes do, the values are joined."""
+    taken = {_label_column(table), *_path_columns(table)}
+    others = {column: i for i, column in enumerate(table.columns) if i not in taken}
+    rows: dict[str, list[Row]] = {}
+    for label, row in _labelled_rows(name, table):
+        rows.setdefault(label, []).append(row)
+    return {
+        label: {column: _joined([row.cells[i] for row in own]) for column, i in others.items()}
+        for label, own in rows.items()
+    }
+
+
+def _joined(values: list[str]) -> str:
+    return _VALUE_SEPARATOR.join(dict.fromkeys(filter(None, values)))

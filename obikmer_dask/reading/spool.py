@@ -1,0 +1,74 @@
+"""Copying standard input and pipes to files."""
+
+import os
+import sys
+import threading
+from collections.abc import Mapping
+from concurrent.futures import Future, as_completed
+from contextlib import AbstractContextManager, nullcontext
+from typing import IO
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.reading.discovery import STDIN
+from obikmer_dask.reading.sniff import sniff
+
+_PIECE_BYTES = 1 << 20
+_SNIFF_AFTER_BYTES = 8 << 20  # enough for any codec to give the start of the text
+
+
+def stream_name(path: str) -> str:
+    """What messages call a stream."""
+    return "standard input" if path == STDIN else path
+
+
+def copy_streams(copies: Mapping[str, str]) -> None:
+    """Copy each stream to its file.
+
+    All are read at once: a program that writes both mates to two pipes stops as soon as either
+    is full. The threads are daemons, so that one waiting on a pipe does not hold up an exit.
+    """
+    outcomes: list[Future[None]] = []
+    for stream, copy in copies.items():
+        outcomes.append(Future())
+        threading.Thread(target=_report, args=(outcomes[-1], stream, copy), daemon=True).start()
+    for outcome in as_completed(outcomes):
+        outcome.result()
+
+
+def _report(outcome: Future[None], stream: str, copy: str) -> None:
+    try:
+        _copy(stream, copy)
+    except OSError as error:
+        outcome.set_exception(
+            InputError(
+                f"{stream_name(stream)}: cannot be copied to {copy} ({error.strerror or error}); "
+                "check the stream, and the room in the scratch directory"
+            )
+        )
+    except Exception as error:
+        outcome.set_exception(error)
+    else:
+        outcome.set_result(None)
+
+
+def _open(stream: str) -> AbstractContextManager[IO[bytes]]:
+    if stream != STDIN:
+        return open(stream, "rb", buffering=0)
+    if not hasattr(sys.stdin, "buffer") or sys.stdin.isatty():
+        raise InputError(
+            "standard input: nothing is piped in; pipe sequences to '-', or name a file"
+        )
+    # Below its buffer: Python aborts at exit if a daemon thread holds that buffer's lock.
+    return nullcontext(getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))
+
+
+def _copy(stream: str, copy: str) -> None:
+    os.makedirs(os.path.dirname(copy), exist_ok=True)
+    with _open(stream) as source, open(copy, "wb") as target:
+        is_checked = False
+        while (piece := source.read(_PIECE_BYTES)) != b"":
+            target.write(piece)
+            if not is_checked and target.tell() >= _SNIFF_AFTER_BYTES:
+                target.flush()
+                sniff(copy, stream_name(stream))  # refuse a wrong stream before it fills the disk
+                is_checked = True

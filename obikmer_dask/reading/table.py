@@ -1,0 +1,124 @@
+"""CSV and TSV files as people and spreadsheets save them."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from obikmer_dask.errors import InputError, ObikmerWarning
+from obikmer_dask.reading.limits import MAX_SHEET_BYTES
+from obikmer_dask.reading.sniff import wide_encoding
+from obikmer_dask.reading.text import open_input
+
+_DELIMITERS = "\t,;|"
+_LINES_ABOVE_HEADER = 50
+_WORKBOOK_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_INVISIBLE = " \t\r\n\xa0\u200b\ufeff\x1a"
+
+
+class Row(NamedTuple):
+    """The trimmed cells of a row, one for each column, and the line on which it starts."""
+
+    line: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    """The names of the columns as they are written, and the rows that are not empty."""
+
+    columns: list[str]
+    rows: list[Row]
+
+
+def column_key(name: str) -> str:
+    """A column's name without its case and punctuation: ``FASTQ 1`` is ``fastq1``."""
+    return re.sub(r"[\s_#-]", "", name).casefold()
+
+
+def read_table(path: str, is_header: Callable[[set[str]], bool], header_hint: str) -> Table:
+    """Read the table under the first line whose column keys satisfy `is_header`."""
+    lines = io.StringIO(_read_text(path), newline=None).readlines()
+    header = _find_header(lines, is_header)
+    if header is None:
+        raise InputError(f"{path}: no header was found; add a first row with {header_hint}")
+    index, delimiter = header
+    (header_line, columns), *rows = _split_rows(path, lines, index, delimiter)
+    _check_columns(f"{path}, line {header_line}", columns)
+
+    named = [position for position, column in enumerate(columns) if column]
+    table = Table([columns[position] for position in named], [])
+    for line, cells in rows:
+        if any(cells[len(columns) :]):
+            raise InputError(
+                f"{path}, line {line}: the row has more cells than the header; "
+                f"put quotes around values that contain {delimiter!r}"
+            )
+        cells += [""] * (len(columns) - len(cells))
+        if cells[: len(columns)] != columns:  # joined sheets repeat the header
+            table.rows.append(Row(line, [cells[position] for position in named]))
+    return table
+
+
+def _read_text(path: str) -> str:
+    with open_input(path, path) as file:
+        data = b"".join(islice(iter(lambda: file.read(1 << 16), b""), (MAX_SHEET_BYTES >> 16) + 1))
+    if len(data) > MAX_SHEET_BYTES:
+        raise InputError(f"{path}: a sheet is limited to {MAX_SHEET_BYTES:,} bytes; is this one?")
+    if data.startswith(_WORKBOOK_MAGICS):
+        raise InputError(f"{path}: this is a workbook; save the sheet as CSV or TSV")
+    encoding = wide_encoding(data)
+    if encoding is None and b"\0" in data:
+        raise InputError(f"{path}: this is binary data; give a CSV or TSV file")
+    try:
+        return data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{path}: the {encoding} text is damaged; save it again") from None
+        line = len(data[: error.start + 1].splitlines())
+    warnings.warn(
+        f"{path}, line {line}: the text is not UTF-8 and is read as Windows-1252; "
+        "if accents come out wrong, save it as 'CSV UTF-8'",
+        ObikmerWarning,
+        stacklevel=2,
+    )
+    return data.decode("cp1252", errors="replace")
+
+
+def _find_header(lines: list[str], is_header: Callable[[set[str]], bool]) -> tuple[int, str] | None:
+    """The index of the header's line, and the delimiter that gives it the most columns."""
+    lone_column = None
+    for index, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
+        for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+            keys = {column_key(cell.strip(_INVISIBLE + '"')) for cell in line.split(delimiter)}
+            if is_header(keys):
+                if len(keys - {""}) > 1:
+                    return index, delimiter
+                lone_column = lone_column or (index, delimiter)  # or a title such as "Sample"
+    return lone_column
+
+
+def _split_rows(path: str, lines: list[str], first: int, delimiter: str) -> Iterator[Row]:
+    # Strict, because an unclosed quote would otherwise swallow the rows below it.
+    trimmed = (re.sub(r'"[ \t]+$', '"', line) for line in lines[first:])
+    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = first + 1
+    try:
+        for raw_cells in reader:
+            cells = [cell.strip(_INVISIBLE) for cell in raw_cells]
+            is_comment = line > first + 1 and re.match(r"#(\s|$)", lines[line - 1])
+            if any(cells) and not is_comment:
+                yield Row(line, cells)
+            line = first + 1 + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}; check the quotes in this row") from None
+
+
+def _check_columns(place: str, columns: list[str]) -> None:
+    seen: set[str] = set()
+    for column in filter(None, columns):
+        if column.casefold() in seen:
+            raise InputError(f"{place}: two columns are named {column!r}; rename one")
+        seen.add(column.casefold())
