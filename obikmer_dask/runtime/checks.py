@@ -141,7 +141,7 @@ def first_problem(sizes: dict[str, int | None], probes: dict[str, Path], worker:
                 return f"does not see what the client writes in {folder}; {_SHARE}"
             _reply(probe, worker).touch()
         except OSError as error:
-            return f"cannot write in {folder} ({error.strerror}); give its user the right to"
+            return f"cannot write in {folder} ({error.strerror}); check the permissions of its user"
     return None
 
 

@@ -19,7 +19,7 @@ from obikmer_dask.errors import ClusterError, ParameterError
 from obikmer_dask.runtime import checks, worker
 from obikmer_dask.runtime.graph import fold_graph, map_graph
 from obikmer_dask.runtime.job import Work
-from obikmer_dask.runtime.memory import task_share
+from obikmer_dask.runtime.memory import WorkerMemory, task_share
 from obikmer_dask.runtime.progress import Display
 
 _POLL_SECONDS = 0.1
@@ -52,7 +52,7 @@ class ClusterRunner:
         self._writes: set[str] = set()
         with self._explaining():
             checks.check_scheduler(client)
-            described = []
+            described: list[WorkerMemory] = []
             while not described:
                 described = checks.check_workers(client, self._await_workers(), memory, task_bytes)
         self._checked = {each.address for each in described}
@@ -92,7 +92,7 @@ class ClusterRunner:
         futures: list[Future] = []
         with self._explaining(), self._serving(call, dumps(work), futures):
             futures += self._client.get(graph.bag.dask, keys, sync=False)
-            for batch in as_completed(futures).batches():
+            for batch in as_completed(futures, loop=self._client.loop).batches():
                 wanted = [
                     future
                     for future in batch

@@ -60,5 +60,9 @@ def fold_graph(stage: str, mapped: StageGraph, merge: Callable[..., list[Any]]) 
         return key
 
     subtree(mapped.item_keys)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[mapped.bag])
+    below = mapped.bag.dask
+    graph = HighLevelGraph(
+        {**below.layers, name: MaterializedLayer(tasks)},
+        {**below.dependencies, name: {mapped.bag.name}},
+    )
     return StageGraph(Bag(graph, name, 1), mapped.item_keys)

@@ -48,6 +48,8 @@ def connect(
         raise ParameterError(f"threads must be at least 1, not {threads}")
     if threads is not None and scheduler is not None:
         raise ParameterError("give threads or scheduler, not both: workers have their own threads")
+    if report is not None:
+        _check_report(Path(report))
     budget = local_budget(None if memory is None else parse_size(memory))
     with ExitStack() as stack:
         stack.enter_context(budget_in_force(budget))
@@ -104,13 +106,16 @@ def _local_client(budget: int, dashboard: bool) -> Iterator["Client"]:
         yield client
 
 
-@contextmanager
-def _reporting(path: Path) -> Iterator[None]:
-    """Save a performance report if the work succeeds, having first made sure that it can be."""
-    from distributed import performance_report
-
+def _check_report(path: Path) -> None:
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise ObikmerError(f"cannot write the report {path}; name a file in a writable folder")
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    """Save a performance report if the work succeeds."""
+    from distributed import performance_report
+
     report = performance_report(os.fspath(path.absolute()))
     report.__enter__()
     yield  # not in a `with`: after losing the scheduler, asking it would hide that error
