@@ -4,7 +4,6 @@ The parser counts no lines, so that clean files do not pay for it. The place of 
 by reading the file again.
 """
 
-from collections import deque
 from contextlib import closing
 from itertools import chain
 from typing import NamedTuple
@@ -13,11 +12,10 @@ import numpy as np
 
 from obikmer_dask.errors import InputError
 from obikmer_dask.kernels import parse
-from obikmer_dask.reading.compression import Codec
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from obikmer_dask.reading.sniff import PROTEIN
 from obikmer_dask.reading.source import BEGINNING, Chunk, Format
-from obikmer_dask.reading.text import read_text, sliced, with_unix_line_ends
+from obikmer_dask.reading.text import check_compression, read_text, sliced, with_unix_line_ends
 
 _REREAD_BYTES = 1 << 30  # further in than this, a line number is not worth the wait
 _CHECKSUM_BYTES = 64 << 20
@@ -64,7 +62,7 @@ def describe_letter(letter: str) -> str:
 def refusal(chunk: Chunk, fault: Fault) -> InputError:
     """The error that names the file and the place of a fault."""
     if chunk.start.offset + fault.offset <= _REREAD_BYTES:
-        _check_compression(chunk, fault)
+        check_compression(chunk.source, chunk.start, fault.offset + _CHECKSUM_BYTES)
         places = [_line(chunk, fault), _record_name(chunk, fault)]
     elif chunk.start == BEGINNING:
         places = [f"record {fault.record:,}"]
@@ -73,17 +71,10 @@ def refusal(chunk: Chunk, fault: Fault) -> InputError:
     return InputError(f"{', '.join([chunk.source.name, *filter(None, places)])}: {fault.cause}")
 
 
-def _check_compression(chunk: Chunk, fault: Fault) -> None:
-    """Corrupt data inflates to nonsense before its checksum fails: let the checksum speak first."""
-    if chunk.source.codec is not Codec.PLAIN:
-        with closing(read_text(chunk.source, chunk.start)) as text:
-            deque(sliced(text, 0, fault.offset + _CHECKSUM_BYTES), maxlen=0)
-
-
 def _line(chunk: Chunk, fault: Fault) -> str | None:
     if chunk.source.format is Format.GENBANK:  # the parser saw other lines than the file has
         return None
-    earlier = read_text(chunk.source, stop=chunk.start) if chunk.start != BEGINNING else ()
+    earlier = read_text(chunk.source, stop=chunk.start)
     with closing(read_text(chunk.source, chunk.start)) as text:
         lines = with_unix_line_ends(chain(earlier, sliced(text, 0, fault.offset)))
         return f"line {1 + sum(piece.count(10) for piece in lines):,}"
@@ -91,9 +82,20 @@ def _line(chunk: Chunk, fault: Fault) -> str | None:
 
 def _record_name(chunk: Chunk, fault: Fault) -> str | None:
     if fault.header_offset < 0:
-        return None
-    start = fault.header_offset + 1
-    with closing(read_text(chunk.source, chunk.start)) as text:
-        header = b"".join(map(bytes, sliced(text, start, start + _NAME_BYTES)))
+        header = _header_before(chunk)
+    else:
+        start = fault.header_offset + 1
+        with closing(read_text(chunk.source, chunk.start)) as text:
+            header = b"".join(map(bytes, sliced(text, start, start + _NAME_BYTES)))
     words = b"".join(header.splitlines()[:1]).split()
     return f"record {words[0].decode(errors='replace')!r}" if words else None
+
+
+def _header_before(chunk: Chunk) -> bytes:
+    """The start of the header of the FASTA record in which a chunk begins."""
+    header = window = b""
+    for piece in with_unix_line_ends(read_text(chunk.source, stop=chunk.start)):
+        window = (window[-_NAME_BYTES:] or b"\n") + piece
+        if (at := window.rfind(b"\n>")) >= 0:
+            header = window[at + 2 : at + 2 + _NAME_BYTES]
+    return header

@@ -9,7 +9,7 @@ from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 
 # Starting the pattern with the line end lets the search skip from line to line natively.
 _KEYWORD_LINE = re.compile(
-    rb"\n(?:\xef\xbb\xbf)?(LOCUS|DEFINITION|VERSION|ORIGIN|//|>)(?:(?<![A-Z])|(?=\s))([^\n]*)"
+    rb"\n(?:\xef\xbb\xbf)?((?:LOCUS|DEFINITION|VERSION|ORIGIN)\b|//|>)([^\n]*)"
 )
 _LAYOUT = b"0123456789 \t"
 
@@ -34,11 +34,11 @@ def genbank_to_fasta(text: Iterable[bytes], file_name: str) -> Generator[bytes, 
     for piece in text:
         pending += piece
         whole = max(pending.rfind(b"\n"), 0)
-        if len(pending) - whole > MAX_HEADER_BYTES:
-            converter.allow_long_line()
-            whole = len(pending)
         yield b"".join(converter.convert(pending[:whole]))
         pending = pending[whole:]
+        if len(pending) > MAX_HEADER_BYTES:
+            yield converter.convert_long_line(pending)
+            pending = b""
     yield b"".join(converter.convert(pending))
     converter.require_closed_record()
 
@@ -58,9 +58,11 @@ class _Converter:
             at = line.end()
         yield self._plain_lines(lines[at:])
 
-    def allow_long_line(self) -> None:
+    def convert_long_line(self, part: bytes) -> bytes:
+        """The FASTA for part of a line that is too long to be anything but sequence."""
         if not (self._record and self._record.in_sequence):
             raise self._error(f"a line is longer than the limit of {MAX_HEADER_BYTES:,} bytes")
+        return self._plain_lines(part)
 
     def require_closed_record(self) -> None:
         if self._record:

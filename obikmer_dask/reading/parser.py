@@ -44,7 +44,8 @@ class Parser:
             if cursor["halt"] == parse.FULL:
                 yield self.block()
             elif cursor["halt"] != parse.RUNNING:
-                raise self._refusal(faults.describe(cursor["halt"], text[at:], self._chunk), at)
+                cause = faults.describe(cursor["halt"], text[at:], self._chunk)
+                raise self._refusal(cause, cursor["origin"] + at)
         cursor["origin"] += len(text)
 
     def finish(self) -> None:
@@ -52,7 +53,7 @@ class Parser:
         cursor = self._cursor
         lacks_qualities = cursor["expected"] == parse.SEQUENCE or cursor["owed"] > 0
         if self._chunk.is_reads and lacks_qualities:
-            raise self._refusal(faults.UNFINISHED_READ, -1)
+            raise self._refusal(faults.UNFINISHED_READ, cursor["record_origin"])
 
     def block(self) -> parse.Parsed:
         """Views of what has been parsed since the last `restart`."""
@@ -77,11 +78,11 @@ class Parser:
         self._earlier_records += int(cursor["records"])
         cursor["codes"] = cursor["records"] = cursor["name_bytes"] = 0
 
-    def _refusal(self, cause: str, at: int) -> Exception:
+    def _refusal(self, cause: str, offset: int) -> Exception:
         cursor = self._cursor
         fault = faults.Fault(
             cause,
-            offset=int(cursor["origin"]) + at,
+            offset=int(offset),
             header_offset=int(cursor["record_origin"]),
             record=self._earlier_records + int(cursor["records"]),
         )

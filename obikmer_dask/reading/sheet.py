@@ -1,9 +1,11 @@
 """Sample sheets: tables that give samples their labels, files and metadata."""
 
 import os
-from collections.abc import Iterator
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator
 
-from obikmer_dask.errors import InputError, ParameterError
+from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.reading.discovery import STDIN, find_files, is_stream
 from obikmer_dask.reading.inputs import PathLike, SampleSheet, check_label
 from obikmer_dask.reading.table import Row, Table, column_key, read_table
@@ -41,10 +43,11 @@ def read_sample_sheet(path: PathLike) -> SampleSheet:
         "the columns 'label' and 'path', or 'sample', 'fastq_1' and 'fastq_2'",
     )
     directory = "" if is_stream(name) else os.path.dirname(name)
+    path_columns = _path_columns(table)
     sheet = SampleSheet()
     for label, row in _labelled_rows(name, table):
         try:
-            sheet.setdefault(label, []).extend(_row_files(table, row, directory))
+            sheet.setdefault(label, []).extend(_row_files(row, path_columns, directory))
         except InputError as error:
             raise InputError(f"{name}, line {row.line}: {error}") from None
     sheet.metadata = _metadata(name, table)
@@ -69,7 +72,8 @@ def _label_column(table: Table) -> int:
 
 
 def _path_columns(table: Table) -> list[int]:
-    return [i for i, column in enumerate(table.columns) if column_key(column) in _PATH_KEYS]
+    keys = [column_key(column) for column in table.columns]
+    return [i for wanted in _PATH_KEYS for i, key in enumerate(keys) if key == wanted]
 
 
 def _labelled_rows(name: str, table: Table) -> Iterator[tuple[str, Row]]:
@@ -81,11 +85,11 @@ def _labelled_rows(name: str, table: Table) -> Iterator[tuple[str, Row]]:
             check_label(row.cells[column])
         except ParameterError as error:
             raise InputError(f"{name}, line {row.line}: {error}") from None
-        yield row.cells[column], row
+        yield _composed(row.cells[column]), row
 
 
-def _row_files(table: Table, row: Row, directory: str) -> list[str]:
-    cells = [row.cells[column] for column in _path_columns(table) if row.cells[column]]
+def _row_files(row: Row, columns: list[int], directory: str) -> list[str]:
+    cells = [row.cells[column] for column in columns if row.cells[column]]
     if not cells:
         raise InputError("the row has no path; give the sample a file, or remove the row")
     return [file for cell in cells for file in find_files(_from_sheet(cell, directory))]
@@ -96,11 +100,7 @@ def _from_sheet(cell: str, directory: str) -> str:
     if cell == STDIN or "://" in cell:
         return cell
     path = os.path.join(directory, os.path.expanduser(cell))
-    return path if os.path.lexists(path) else os.path.join(directory, _with_slashes(cell))
-
-
-def _with_slashes(cell: str) -> str:
-    return os.path.expanduser(cell.replace("\\", "/"))
+    return path if os.path.lexists(path) else path.replace("\\", "/")
 
 
 def _metadata(name: str, table: Table) -> dict[str, dict[str, str]]:
@@ -110,11 +110,26 @@ def _metadata(name: str, table: Table) -> dict[str, dict[str, str]]:
     rows: dict[str, list[Row]] = {}
     for label, row in _labelled_rows(name, table):
         rows.setdefault(label, []).append(row)
-    return {
-        label: {column: _joined([row.cells[i] for row in own]) for column, i in others.items()}
-        for label, own in rows.items()
-    }
+    metadata: dict[str, dict[str, str]] = {label: {} for label in rows}
+    for column, index in others.items():
+        values = {label: _distinct(row.cells[index] for row in own) for label, own in rows.items()}
+        for label, distinct in values.items():
+            metadata[label][column] = _VALUE_SEPARATOR.join(distinct)
+        if mixed := [label for label, distinct in values.items() if len(distinct) > 1]:
+            warnings.warn(
+                f"{name}, line {rows[mixed[0]][0].line}: the rows of {mixed[0]!r} differ in "
+                f"{column!r}, which becomes {metadata[mixed[0]][column]!r}; "
+                "if they are different samples, give them different labels",
+                ObikmerWarning,
+                stacklevel=3,
+            )
+    return metadata
 
 
-def _joined(values: list[str]) -> str:
-    return _VALUE_SEPARATOR.join(dict.fromkeys(filter(None, values)))
+def _distinct(cells: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(_composed(cell) for cell in cells if cell))
+
+
+def _composed(cell: str) -> str:
+    """The text with each accented letter as one character, so that what looks equal is equal."""
+    return unicodedata.normalize("NFC", cell)

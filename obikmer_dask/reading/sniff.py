@@ -9,8 +9,8 @@ from typing import NamedTuple
 from obikmer_dask.errors import InputError
 from obikmer_dask.reading.compression import Codec, detect_codec
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
-from obikmer_dask.reading.source import Format, Source
-from obikmer_dask.reading.text import open_input, read_head
+from obikmer_dask.reading.source import BEGINNING, Format, Source
+from obikmer_dask.reading.text import check_compression, open_input, read_head
 
 HEAD_BYTES = 32 << 10
 _LONGEST_PREAMBLE = 4 * MAX_HEADER_BYTES
@@ -75,14 +75,15 @@ def sniff(path: str, name: str) -> Sniffed:
                 "remove the comments and blank lines at the top"
             )
     head = _without_preamble(head)[:HEAD_BYTES]
-    return Sniffed(replace(source, format=_detect_format(head, name)), head)
+    return Sniffed(replace(source, format=_detect_format(head, source)), head)
 
 
 def _without_preamble(head: bytes) -> bytes:
     return _PREAMBLE.sub(b"", head, count=1)
 
 
-def _detect_format(head: bytes, name: str) -> Format:
+def _detect_format(head: bytes, source: Source) -> Format:
+    name = source.name
     if not head:
         return Format.EMPTY
     if head.startswith(b"@"):
@@ -93,10 +94,11 @@ def _detect_format(head: bytes, name: str) -> Format:
         return Format.FASTA
     if (inner := detect_codec(head)) is not Codec.PLAIN:
         raise InputError(f"{name}: there is {inner} data inside the compression; unpack it once")
+    if b"\0" not in head and _LOCUS.search(head):
+        return Format.GENBANK
+    check_compression(source, BEGINNING, _LONGEST_PREAMBLE)
     if re.search(rb"[\0-\x08]", head):
         raise InputError(f"{name}: this is binary data; give FASTA, FASTQ or GenBank")
-    if _LOCUS.search(head):
-        return Format.GENBANK
     start = head[:40].splitlines()[0].decode(errors="replace")
     raise InputError(
         f"{name}: it starts with {start!r}, not with '>', '@' or 'LOCUS'; "

@@ -1,6 +1,7 @@
 """Copying standard input and pipes to files."""
 
 import os
+import select
 import sys
 import threading
 from collections.abc import Mapping
@@ -67,6 +68,9 @@ def _copy(stream: str, copy: str) -> None:
     with _open(stream) as source, open(copy, "wb") as target:
         is_checked = False
         while (piece := source.read(_PIECE_BYTES)) != b"":
+            if piece is None:  # the parent process has left the pipe non-blocking
+                select.select([source], [], [])
+                continue
             target.write(piece)
             if not is_checked and target.tell() >= _SNIFF_AFTER_BYTES:
                 target.flush()

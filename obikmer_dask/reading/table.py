@@ -16,6 +16,7 @@ from obikmer_dask.reading.text import open_input
 _DELIMITERS = "\t,;|"
 _LINES_ABOVE_HEADER = 50
 _WORKBOOK_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = " \t\r\n\xa0\u200b\ufeff\x1a"
 
 
@@ -39,7 +40,10 @@ def column_key(name: str) -> str:
 
 
 def read_table(path: str, is_header: Callable[[set[str]], bool], header_hint: str) -> Table:
-    """Read the table under the first line whose column keys satisfy `is_header`."""
+    """Read the table under the first line whose column keys satisfy `is_header`.
+
+    Unnamed columns on the left, such as the row numbers of pandas and R, are left out.
+    """
     lines = io.StringIO(_read_text(path), newline=None).readlines()
     header = _find_header(lines, is_header)
     if header is None:
@@ -57,6 +61,11 @@ def read_table(path: str, is_header: Callable[[set[str]], bool], header_hint: st
                 f"put quotes around values that contain {delimiter!r}"
             )
         cells += [""] * (len(columns) - len(cells))
+        if unnamed := [i for i in range(named[0], len(columns)) if cells[i] and not columns[i]]:
+            raise InputError(
+                f"{path}, line {line}: column {unnamed[0] + 1} has a value but no name; "
+                "name it in the header"
+            )
         if cells[: len(columns)] != columns:  # joined sheets repeat the header
             table.rows.append(Row(line, [cells[position] for position in named]))
     return table
@@ -66,7 +75,7 @@ def _read_text(path: str) -> str:
     with open_input(path, path) as file:
         data = b"".join(islice(iter(lambda: file.read(1 << 16), b""), (MAX_SHEET_BYTES >> 16) + 1))
     if len(data) > MAX_SHEET_BYTES:
-        raise InputError(f"{path}: a sheet is limited to {MAX_SHEET_BYTES:,} bytes; is this one?")
+        raise InputError(f"{path}: a sheet is limited to {MAX_SHEET_BYTES:,} bytes; split it")
     if data.startswith(_WORKBOOK_MAGICS):
         raise InputError(f"{path}: this is a workbook; save the sheet as CSV or TSV")
     encoding = wide_encoding(data)
@@ -84,7 +93,11 @@ def _read_text(path: str) -> str:
         ObikmerWarning,
         stacklevel=2,
     )
-    return data.decode("cp1252", errors="replace")
+    return _NOT_UTF8.sub(_as_windows_1252, data.decode("utf-8-sig", errors="surrogateescape"))
+
+
+def _as_windows_1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _find_header(lines: list[str], is_header: Callable[[set[str]], bool]) -> tuple[int, str] | None:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import BinaryIO
@@ -44,7 +45,7 @@ def open_input(path: str, name: str) -> Iterator[BinaryIO]:
 
 def read_text(source: Source, start: Position = BEGINNING, stop: Position | None = None) -> Text:
     """Yield the FASTA or FASTQ text between two positions. GenBank comes out as FASTA."""
-    with closing(decoded_text(source, start, stop)) as text:
+    with closing(_decoded_text(source, start, stop, PIECE_BYTES, ahead=True)) as text:
         if source.format is Format.GENBANK:
             yield from genbank_to_fasta(with_unix_line_ends(text), source.name)
         else:
@@ -53,16 +54,19 @@ def read_text(source: Source, start: Position = BEGINNING, stop: Position | None
 
 def read_head(source: Source, size: int, start: Position = BEGINNING) -> bytes:
     """The first `size` bytes of text from a position on, or all if there are fewer."""
-    with closing(decoded_text(source, start, None, min(size, PIECE_BYTES), ahead=False)) as text:
+    with closing(_decoded_text(source, start, None, min(size, PIECE_BYTES), ahead=False)) as text:
         return b"".join(bytes(piece) for piece in sliced(text, 0, size))
 
 
-def decoded_text(
-    source: Source,
-    start: Position,
-    stop: Position | None,
-    piece_bytes: int = PIECE_BYTES,
-    ahead: bool = True,
+def check_compression(source: Source, start: Position, size: int) -> None:
+    """Inflate `size` bytes for their errors: corrupt data is nonsense before it fails."""
+    if source.codec is not Codec.PLAIN:
+        with closing(_decoded_text(source, start, None, PIECE_BYTES, ahead=False)) as text:
+            deque(sliced(text, 0, size), maxlen=0)
+
+
+def _decoded_text(
+    source: Source, start: Position, stop: Position | None, piece_bytes: int, ahead: bool
 ) -> Text:
     """Yield the text between two positions, inflated and in an encoding that extends ASCII."""
     with open_input(source.path, source.name) as file:
@@ -114,11 +118,9 @@ def _inflate(stored: FileRange, source: Source, piece_bytes: int) -> Pieces:
             f"{source.name}: the {source.codec} data is truncated; download or copy the file again"
         ) from None
     except DamagedStream as error:
-        remedy = "download or copy the file again"
+        problem, remedy = "is corrupt", "download or copy the file again"
         if "memory" in str(error).lower():
             problem, remedy = "needs too much memory", "compress it with a smaller window"
-        else:
-            problem = "is corrupt"
         raise InputError(
             f"{source.name}: the {source.codec} data {problem} ({error}); {remedy}"
         ) from None
