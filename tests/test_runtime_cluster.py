@@ -1,0 +1,264 @@
+"""What holds on threads and on worker processes alike, and the checks that workers must pass."""
+
+import gzip
+import io
+import operator
+import os
+import re
+import signal
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import pytest
+import toy_tasks
+from clusters import running_cluster, wait_until
+from dask.utils import key_split
+from distributed import Client
+
+from obikmer_dask.errors import ClusterError, InputError, ParameterError
+from obikmer_dask.runtime import progress
+from obikmer_dask.runtime.export import export
+from obikmer_dask.runtime.local import connect
+from obikmer_dask.runtime.memory import BASE_BYTES, MB
+from obikmer_dask.runtime.session import session
+from obikmer_dask.version import __version__
+
+OWN_FOLDER = "/proc/self/cwd"  # one path that is a different folder for the client and the workers
+needs_proc = pytest.mark.skipif(not os.path.exists(OWN_FOLDER), reason="needs Linux's /proc")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("cluster"), workers=2, memory="2GB") as started:
+        yield started
+
+
+@pytest.fixture(params=["threads", "workers"])
+def client(request):
+    with dask.config.set(num_workers=2):
+        yield request.getfixturevalue("cluster").client if request.param == "workers" else None
+
+
+@pytest.fixture
+def opened(client):
+    with session(client=client) as started:
+        yield started
+
+
+def test_map_keeps_order_and_leaves_values_alone(opened):
+    items = [(len, "like a task"), ["a", "list"], {"a": None}, *range(30)]
+    assert opened.map("toy", toy_tasks.echo, items, (len, "ab")) == [
+        (item, (len, "ab")) for item in items
+    ]
+    assert opened.map("toy", toy_tasks.echo, []) == []
+
+
+@pytest.mark.parametrize("count", [1, 2, 13])
+def test_fold_combines_neighbours(opened, count):
+    assert opened.fold("toy", str, range(count), operator.add) == "".join(map(str, range(count)))
+
+
+@pytest.mark.parametrize("folding", [False, True])
+def test_an_error_arrives_as_it_is_and_stops_the_rest(opened, tmp_path, folding):
+    call, combine = (opened.fold, [max]) if folding else (opened.map, [])
+    with pytest.raises(InputError) as failure:
+        call("toy", toy_tasks.fail_while_another_runs, range(2), *combine, tmp_path)
+    assert str(failure.value) == "reads.fq, line 7: no quality line"
+    assert (tmp_path / "cancelled-0").exists()
+    assert opened.map("toy", str, [1]) == ["1"]
+
+
+def test_ctrl_c_stops_the_tasks(opened, tmp_path):
+    def interrupt():
+        wait_until(lambda: len(list(tmp_path.glob("started-*"))) == 2)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with ThreadPoolExecutor() as pool, pytest.raises(KeyboardInterrupt):
+        pool.submit(interrupt)
+        opened.map("toy", toy_tasks.run_until_cancelled, range(50), tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["cancelled-0", "cancelled-1", "started-0", "started-1"]
+
+
+def test_export_keeps_order(opened, tmp_path):
+    output = tmp_path / "out.gz"
+    results = export(opened, "dump", toy_tasks.write_line, range(25), output, b">")
+    assert results == [-item for item in range(25)]
+    assert gzip.decompress(output.read_bytes()) == b"".join(b">%d\n" % i for i in range(25))
+    assert list(tmp_path.iterdir()) == [output]
+
+
+def test_export_streams_while_tasks_run(opened, tmp_path):
+    class Output(io.BytesIO):
+        def write(self, data):
+            if data:
+                (tmp_path / "written").touch()
+            return super().write(data)
+
+    write, output = toy_tasks.write_after_first_line, Output()
+    export(opened, "dump", write, range(20), output, tmp_path / "written", scratch=tmp_path)
+    assert output.getvalue().split() == [b"%d" % item for item in range(20)]
+
+
+def test_buffers_are_released_at_the_end(client):
+    def idle():
+        if client is None:
+            return toy_tasks.idle_workspaces()
+        return sum(client.run(toy_tasks.idle_workspaces).values())
+
+    with session(client=client) as opened:
+        opened.map("toy", toy_tasks.fill_workspace, range(4))
+        assert idle() > 0
+    assert idle() == 0
+
+
+def test_the_current_client_is_picked_up(cluster, tmp_path):
+    with connect(scheduler=cluster.address), session() as opened:
+        processes = opened.map("toy", toy_tasks.meet, range(2), tmp_path)
+    assert set(processes) == {worker.process.pid for worker in cluster.workers}
+
+
+def test_only_the_stage_names_reach_the_dashboard(cluster):
+    def story(dask_scheduler):
+        return [entry[0] for entry in dask_scheduler.transition_log if entry[2] == "memory"]
+
+    before = set(cluster.client.run_on_scheduler(story))
+    with session(client=cluster.client) as opened:
+        for _ in range(2):
+            opened.map("count-index", toy_tasks.echo, range(3), "shared")
+        opened.fold("distance", int, range(3), max)
+    names = Counter(map(key_split, set(cluster.client.run_on_scheduler(story)) - before))
+    assert names == {"count-index": 6, "distance": 3, "distance-combine": 2}
+
+
+def test_shared_arguments_reach_each_worker_once(cluster, tmp_path):
+    with session(client=cluster.client) as opened:
+        opened.map("toy", lambda item, shared: item, range(20), toy_tasks.Counted(tmp_path))
+    receivers = sorted(int(name.split("-")[0]) for name in os.listdir(tmp_path))
+    assert receivers == sorted(worker.process.pid for worker in cluster.workers)
+
+
+def test_workers_log_bugs_but_not_bad_input(cluster, tmp_path):
+    with session(client=cluster.client) as opened:
+        with pytest.raises(InputError):
+            opened.map("toy", toy_tasks.fail_while_another_runs, range(2), tmp_path)
+        with pytest.raises(ZeroDivisionError):
+            opened.map("toy", operator.truediv, [1], 0)
+    logs = "".join(worker.log for worker in cluster.workers)
+    assert "ZeroDivisionError" in logs
+    assert "quality line" not in logs
+
+
+def test_tasks_stop_when_their_client_is_gone(cluster, tmp_path):
+    def work(client):
+        with session(client=client) as opened:
+            opened.map("toy", toy_tasks.run_until_cancelled, [0], tmp_path)
+
+    with ThreadPoolExecutor() as pool:
+        with Client(cluster.address, set_as_default=False) as client:
+            working = pool.submit(work, client)
+            wait_until((tmp_path / "started-0").exists)
+        assert wait_until((tmp_path / "cancelled-0").exists)
+        assert isinstance(working.exception(), ClusterError)
+    with pytest.raises(ClusterError, match="not connected"):
+        work(client)
+
+
+def test_budgets_come_from_the_workers(cluster):
+    with session(client=cluster.client, memory="1TB") as opened:
+        assert (opened.threads, opened.task_memory) == (2, 1400 * MB - BASE_BYTES)
+    with session(client=cluster.client, memory="1GB") as opened:
+        assert opened.map("toy", toy_tasks.cache_size, [0]) == [250 * MB]
+    assert cluster.client.submit(toy_tasks.cache_size, 0).result() == 350 * MB
+
+
+def test_a_budget_too_small_for_a_worker_names_one_that_works(cluster):
+    with pytest.raises(ParameterError) as refusal, session(client=cluster.client, memory="100MB"):
+        pass
+    least = re.search(r"worker tcp://.* set memory to at least (\w+)", str(refusal.value))[1]
+    with session(client=cluster.client, memory=least) as opened:
+        assert opened.map("toy", str, [1]) == ["1"]
+
+
+def test_another_version_is_refused(cluster):
+    address = cluster.address_of(cluster.workers[1])
+    cluster.client.run(toy_tasks.claim_version, "0.0.1", workers=[address])
+    try:
+        with pytest.raises(ClusterError) as refusal, session(client=cluster.client):
+            pass
+    finally:
+        cluster.client.run(toy_tasks.claim_version, __version__)
+    assert f"worker {address} has obikmer-dask 0.0.1" in str(refusal.value)
+
+
+def test_shared_paths_pass_and_leave_nothing(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "reads.fq").touch()
+    with session(client=cluster.client, reads=["reads.fq"], writes=[".", "not/yet/made"]):
+        assert os.listdir(tmp_path) == ["reads.fq"]
+
+
+@needs_proc
+@pytest.mark.parametrize(
+    ("role", "path", "problem"),
+    [
+        ("reads", f"{OWN_FOLDER}/reads.fq", "cannot read"),
+        ("reads", f"{OWN_FOLDER}/scheduler.json", "has a different file at"),
+        ("writes", OWN_FOLDER, "does not see what the client writes in"),
+    ],
+)
+def test_paths_that_are_not_shared_are_refused(cluster, tmp_path, monkeypatch, role, path, problem):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "reads.fq").touch()
+    (tmp_path / "scheduler.json").touch()
+    with (
+        pytest.raises(ClusterError, match=f"worker tcp://.* {problem} {path}"),
+        session(client=cluster.client, **{role: [path]}),
+    ):
+        pass
+    assert sorted(os.listdir(tmp_path)) == ["reads.fq", "scheduler.json"]
+
+
+def test_compiling_on_a_worker_is_announced(cluster, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_compiling_unsaid", threading.Semaphore())
+    cluster.client.run(toy_tasks.import_fake_kernels)
+    with session(client=cluster.client) as opened:
+        opened.map("toy", toy_tasks.compile_kernel, range(8))
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_workers_come_and_go_and_then_the_scheduler(tmp_path, capsys):
+    """One story, because each process takes a second to start."""
+    (folder := tmp_path / "cluster").mkdir()
+
+    def start(opened, name):
+        (gate := tmp_path / name).mkdir()
+        working = pool.submit(opened.map, "toy", toy_tasks.wait_for_go, range(6), gate)
+        wait_until((gate / "started-0").exists)
+        return working, gate
+
+    with ThreadPoolExecutor() as pool, running_cluster(folder, workers=0) as cluster:
+        opening = session(client=cluster.client)
+        entering = pool.submit(opening.__enter__)
+        assert wait_until(lambda: "Waiting for a worker" in capsys.readouterr().err)
+        first = cluster.add_worker()
+        opened = entering.result()
+
+        working, gate = start(opened, "replaced")
+        cluster.remove_worker(first)
+        cluster.add_worker()
+        (gate / "go").touch()
+        assert working.result() == list(range(6))
+
+        working, _ = start(opened, "refused")
+        small = cluster.add_worker(threads=64)
+        with pytest.raises(ParameterError, match=f"worker {cluster.address_of(small)} with 64"):
+            working.result()
+        cluster.remove_worker(small)
+
+        working, _ = start(opened, "orphaned")
+        cluster.scheduler.kill()
+        with pytest.raises(ClusterError, match=f"scheduler at {cluster.address}"):
+            working.result()
+        opening.__exit__(None, None, None)

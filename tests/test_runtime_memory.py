@@ -1,0 +1,83 @@
+"""Sizes, budgets and the threads that they feed."""
+
+import re
+
+import dask
+import pytest
+import toy_tasks
+from hypothesis import given
+from hypothesis import strategies as st
+
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.runtime import memory
+from obikmer_dask.runtime.memory import BASE_BYTES, MB, TASK_BYTES, WorkerMemory, parse_size
+from obikmer_dask.runtime.session import session
+
+
+@pytest.mark.parametrize(
+    ("given", "size"),
+    [(5, 5), ("5", 5), (2e9, 2 * 10**9), ("2GB", 2 * 10**9), ("1.5 gib", 3 << 29), ("3M", 3 * MB)],
+)
+def test_sizes_are_read(given, size):
+    assert parse_size(given) == size
+
+
+@pytest.mark.parametrize(
+    "given", [0, -1, "-2GB", "", "GB", "lots", "2 parsecs", True, None, float("inf"), "1e999", [1]]
+)
+def test_other_values_are_refused(given):
+    with pytest.raises(ParameterError, match="such as 2GB"):
+        parse_size(given)
+
+
+@given(st.integers(1, 10**14))
+def test_a_formatted_size_is_never_less(size):
+    assert size <= parse_size(memory.format_size(size)) < size + MB
+
+
+def test_a_budget_too_small_names_one_that_works():
+    with pytest.raises(ParameterError, match="100MB is too small") as refusal, session(memory=1e8):
+        pass
+    least = re.search(r"at least (\w+)", str(refusal.value))[1]
+    with session(memory=least) as opened:
+        assert opened.threads == 1
+    with pytest.raises(ParameterError), session(memory=parse_size(least) - MB):
+        pass
+
+
+@pytest.mark.parametrize(("tasks", "threads"), [(1, 1), (3, 3), (100, 8)])
+def test_threads_follow_the_budget(tasks, threads):
+    budget = BASE_BYTES + tasks * TASK_BYTES
+    with dask.config.set(num_workers=8), session(memory=budget) as opened:
+        assert opened.threads == threads
+        assert opened.task_memory == tasks * TASK_BYTES // threads
+
+
+@given(threads=st.integers(1, 256), usable=st.floats(0.1, 0.7), task=st.integers(MB, 10**9))
+def test_a_small_worker_is_told_a_limit_and_budget_that_work(threads, usable, task):
+    with pytest.raises(ParameterError, match="worker tcp://w") as refusal:
+        WorkerMemory("tcp://w", threads, 100 * MB, usable).check(MB, task)
+    budget, limit = map(parse_size, re.findall(r"at least (\w+)", str(refusal.value)))
+    worker = WorkerMemory("tcp://w", threads, limit, usable)
+    worker.check(budget, task)
+    assert memory.task_share(worker.budget(budget), threads) >= task
+
+
+def test_caches_get_a_quarter_of_the_budget_in_force():
+    default = memory.cache_bytes()
+    assert 0 < default < memory.machine_limit() / 4
+    with session(memory="1GB") as opened:
+        assert opened.map("toy", toy_tasks.cache_size, [0]) == [250 * MB]
+    assert memory.cache_bytes() == default
+
+
+def test_limits_of_both_cgroup_versions_and_their_parents_are_found(tmp_path):
+    for name, text in {
+        "jobs/memory.max": "3000\n",
+        "jobs/step/memory.max": "max\n",
+        "memory/old/memory.limit_in_bytes": "5000\n",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    membership = "7:cpu,cpuacct:/old\n4:memory:/old\n0::/jobs/step\n"
+    assert list(memory.cgroup_limits(membership, tmp_path)) == [5000, 3000]
