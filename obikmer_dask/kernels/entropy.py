@@ -62,7 +62,7 @@ def entropy_tables(k: int) -> EntropyTables:
         _, members, counts = np.unique(_least_relatives(w), return_inverse=True, return_counts=True)
         classes[w - 1, : 4**w] = len(sizes) + members
         sizes.extend(counts)
-    seen = np.arange(k + 1)
+    seen = np.arange(k + 2)
     return EntropyTables(
         classes=classes,
         log_sizes=np.rint(np.log(sizes) * _ONE).astype(np.int64),
@@ -85,21 +85,29 @@ def _stack_zeros(_typer: Any, length: Any) -> Any:
 
 
 @inline
-def _add_word(word: int, row: int, seen: Any, tables: EntropyTables) -> int:
-    """Count a word, and return by how much Σ f·ln(f/s) grows."""
-    group = tables.classes[row, np.uint64(word)]
-    before = seen[group]
-    seen[group] = before + 1
-    return tables.steps[np.uint64(before)] - tables.log_sizes[group]
+def _slide(window: int, k: int, size: int, seen: Any, tables: EntropyTables) -> int:
+    """Count the last word of k + 1 bases and forget the first; return the change in the sum."""
+    row, mask = np.uint64(size - 1), np.uint64((1 << 2 * size) - 1)
+    entering = tables.classes[row, np.uint64(window) & mask]
+    leaving = tables.classes[row, np.uint64(window) >> np.uint64(2 * (k + 1 - size)) & mask]
+    before = seen[entering]
+    seen[entering] = before + 1
+    after = seen[leaving] - 1
+    seen[leaving] = after
+    gained = tables.steps[np.uint64(before)] - tables.log_sizes[entering]
+    return gained - tables.steps[np.uint64(after)] + tables.log_sizes[leaving]
 
 
 @inline
-def _remove_word(word: int, row: int, seen: Any, tables: EntropyTables) -> int:
-    """Undo `_add_word`, and return by how much the sum shrinks."""
-    group = tables.classes[row, np.uint64(word)]
-    after = seen[group] - 1
-    seen[group] = after
-    return tables.steps[np.uint64(after)] - tables.log_sizes[group]
+def _start(k: int, size: int, threshold: float, seen: Any, tables: EntropyTables) -> int:
+    """Count the words of k A's; return their sum less the most that the threshold allows."""
+    words, poly_a = k + 1 - size, tables.classes[size - 1, 0]
+    seen[poly_a] = words
+    least_entropy = (threshold - _TIE) * tables.most_entropy[size - 1]
+    excess = -int(words * (math.log(max(words, 1)) - least_entropy) * _ONE)
+    for before in range(words):
+        excess += tables.steps[before] - tables.log_sizes[poly_a]
+    return excess
 
 
 @kernel
@@ -112,25 +120,16 @@ def mark_low_complexity(
     item means nothing.
     """
     seen = _stack_zeros(_MOST_CLASSES)
-    excess = _stack_zeros(_LONGEST_WORD)  # Σ f·ln(f/s), less the most that the threshold allows
-    rows = min(_LONGEST_WORD, k - 1)
-
-    kmer = 0  # the window starts on k imaginary A's, so that it is always full
-    for row in range(rows):
-        words = k - row
-        least_entropy = (threshold - _TIE) * tables.most_entropy[row]
-        excess[row] = -np.int64(words * (math.log(words) - least_entropy) * _ONE)
-        for _ in range(words):
-            excess[row] += _add_word(0, row, seen, tables)
-
+    # A constant number of sizes unrolls. One with fewer than two words never has an excess.
+    excess = _stack_zeros(_LONGEST_WORD)
+    for row in range(_LONGEST_WORD):
+        excess[row] = _start(k, row + 1, threshold, seen, tables)
+    window = 0  # it starts on imaginary A's, so that it is always full
     for end in range(len(codes)):
-        longer = kmer << 2 | codes[end] & 3  # the old k-mer's first base and the new k-mer
+        window = window << 2 | codes[end] & 3
         is_low = False
-        for row in range(rows):
-            mask = (4 << 2 * row) - 1
-            change = -_remove_word(longer >> 2 * (k - row) & mask, row, seen, tables)
-            excess[row] += change + _add_word(longer & mask, row, seen, tables)
+        for row in range(_LONGEST_WORD):
+            excess[row] += _slide(window, k, row + 1, seen, tables)
             is_low |= excess[row] > 0
-        kmer = longer
         if end >= k - 1:
             drop[end - k + 1] = is_low
