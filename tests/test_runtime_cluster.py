@@ -257,6 +257,13 @@ def test_workers_come_and_go_and_then_the_scheduler(tmp_path, capsys):
             working.result()
         cluster.remove_worker(small)
 
+        (tmp_path / "obikmer_dask.py").write_text("raise ImportError('not installed')")
+        working, _ = start(opened, "missing")
+        bare = cluster.add_worker(env={"PYTHONPATH": str(tmp_path)})
+        with pytest.raises(ClusterError, match=f"worker {cluster.address_of(bare)} cannot import"):
+            working.result()
+        cluster.remove_worker(bare)
+
         working, _ = start(opened, "orphaned")
         cluster.scheduler.kill()
         with pytest.raises(ClusterError, match=f"scheduler at {cluster.address}"):

@@ -29,23 +29,14 @@ def _ask(
     return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
 
-def _check_version(who: str, version: str | Exception) -> None:
+def _check_version(worker: str, version: str | Exception) -> None:
     if version != __version__:
         problem = (
             f"cannot import obikmer-dask ({version})"
             if isinstance(version, Exception)
             else f"has obikmer-dask {version}"
         )
-        raise ClusterError(f"{who} {problem}; install version {__version__} there, as here")
-
-
-def check_scheduler(client: Client) -> None:
-    """The scheduler unpickles every graph, so it needs the package too."""
-    try:
-        version = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
-    except ImportError as error:
-        version = error
-    _check_version(f"scheduler {client.scheduler.address}", version)
+        raise ClusterError(f"worker {worker} {problem}; install version {__version__} there")
 
 
 def check_workers(
@@ -54,7 +45,7 @@ def check_workers(
     """Refuse workers with another version or too little memory, and describe the others."""
     # Asked through the standard library, since another version may lack any function of ours.
     for worker, version in _ask(client, workers, pkgutil.resolve_name, _VERSION).items():
-        _check_version(f"worker {worker}", version)
+        _check_version(worker, version)
     described = []
     for worker, answer in _ask(client, workers, _describe).items():
         if isinstance(answer, Exception):

@@ -1,12 +1,13 @@
 """Run stages on the workers of a `distributed.Client`."""
 
+import operator
+import pkgutil
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -17,7 +18,7 @@ from distributed.protocol.pickle import dumps
 from obikmer_dask import workspace
 from obikmer_dask.errors import ClusterError, ParameterError
 from obikmer_dask.runtime import checks, worker
-from obikmer_dask.runtime.graph import fold_graph, map_graph
+from obikmer_dask.runtime.graph import Call, fold_graph, map_graph
 from obikmer_dask.runtime.job import Work
 from obikmer_dask.runtime.memory import WorkerMemory, task_share
 from obikmer_dask.runtime.progress import Display
@@ -31,6 +32,14 @@ def _deliver(event: tuple[float, tuple[str, str, str]]) -> None:
     _, (call, news, address) = event
     if (inbox := _inboxes.get(call)) is not None:
         inbox.put((news, address))
+
+
+def _by_name(function: Callable[..., Any]) -> Call:
+    """The start of a task that imports `function` when it runs, not when it is unpickled.
+
+    So the scheduler does without the package, and a worker that lacks it lives to be named.
+    """
+    return operator.call, (pkgutil.resolve_name, f"{function.__module__}:{function.__name__}")
 
 
 class ClusterRunner:
@@ -51,7 +60,6 @@ class ClusterRunner:
         self._reads: set[str] = set()
         self._writes: set[str] = set()
         with self._explaining():
-            checks.check_scheduler(client)
             described: list[WorkerMemory] = []
             while not described:
                 described = checks.check_workers(client, self._await_workers(), memory, task_bytes)
@@ -85,9 +93,9 @@ class ClusterRunner:
     ) -> None:
         """Run a stage, reporting each finished item and each numbered result as it comes."""
         call = uuid.uuid4().hex
-        graph = map_graph(stage, partial(worker.apply, call), [*map(dumps, items)])
+        graph = map_graph(stage, [(*_by_name(worker.apply), call, dumps(item)) for item in items])
         if work.combine is not None:
-            graph = fold_graph(stage, graph, partial(worker.merge, call))
+            graph = fold_graph(stage, graph, (*_by_name(worker.merge), call))
         keys = list(dict.fromkeys([*graph.item_keys, *graph.result_keys]))
         futures: list[Future] = []
         with self._explaining(), self._serving(call, dumps(work), futures):
@@ -131,6 +139,9 @@ class ClusterRunner:
         except CancelledError:
             if refusals:
                 raise refusals[0] from None
+            raise
+        except (ImportError, AttributeError):  # perhaps a newcomer with no version, or another
+            self._admit(sorted(self._client.nthreads().keys() - self._checked))
             raise
         finally:
             for future in futures:

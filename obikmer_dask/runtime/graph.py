@@ -1,15 +1,16 @@
 """The Dask graph of one stage: a bag with an item a partition, and perhaps a tree over it."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from dask.bag import Bag
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 Key = tuple[str, int]
+Call = tuple[Any, ...]
+"""A Dask task: a function, then its arguments, each of which may be a key or another call."""
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,16 @@ class StageGraph:
         return key[0] == self.bag.name and key[1] < self.bag.npartitions
 
 
-def earliest_first(key: Key) -> int:
-    """The priority of an item's task. Left alone, Dask would start them in any order."""
-    return -key[1]
-
-
-def map_graph(stage: str, apply: Callable[[Any], list[Any]], items: Sequence[Any]) -> StageGraph:
-    """One task an item. Inside a `partial`, Dask neither searches nor hashes the item."""
+def map_graph(stage: str, calls: Sequence[Call]) -> StageGraph:
+    """One task for each item's call, to be started in order: left alone, Dask has its own."""
     name = f"{stage}-{uuid.uuid4().hex}"
-    tasks = {(name, index): (partial(apply, item),) for index, item in enumerate(items)}
-    layer = MaterializedLayer(tasks, annotations={"priority": earliest_first})
+    tasks = {(name, index): call for index, call in enumerate(calls)}
+    priorities = {key: -index for index, key in enumerate(tasks)}
+    layer = MaterializedLayer(tasks, annotations={"priority": priorities.get})
     return StageGraph(Bag(HighLevelGraph({name: layer}, {name: set()}), name, len(tasks)), [*tasks])
 
 
-def fold_graph(stage: str, mapped: StageGraph, merge: Callable[..., list[Any]]) -> StageGraph:
+def fold_graph(stage: str, mapped: StageGraph, merge: Call) -> StageGraph:
     """Merge neighbours in a binary tree, which holds about log2(items) results at a time."""
     if len(mapped.item_keys) == 1:
         return mapped
@@ -56,7 +53,7 @@ def fold_graph(stage: str, mapped: StageGraph, merge: Callable[..., list[Any]]) 
         key = (name, len(tasks))  # numbered from the root, which is the bag's one partition
         tasks[key] = None
         middle = len(keys) // 2
-        tasks[key] = (merge, subtree(keys[:middle]), subtree(keys[middle:]))
+        tasks[key] = (*merge, subtree(keys[:middle]), subtree(keys[middle:]))
         return key
 
     subtree(mapped.item_keys)

@@ -66,19 +66,26 @@ def connect(
         yield
 
 
-def _remote_client(address: str) -> "Client":
+@contextmanager
+def _remote_client(address: str) -> Iterator["Client"]:
     from distributed import Client
 
     timeout = dask.config.get("distributed.comm.timeouts.connect")
     if timeout == _DASK_CONNECT_TIMEOUT:  # long to wait for a typing mistake; any other is meant
         timeout = _CONNECT_TIMEOUT
     try:
-        return Client(address, timeout=timeout)
+        client = Client(address, timeout=timeout)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
             f"cannot connect to a scheduler at {address} ({error}); "
             "check the address, that the scheduler runs, and Dask's TLS settings"
         ) from error
+    try:
+        yield client
+    finally:
+        if client.status != "running":  # closing would log the traceback of its reconnection
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        client.close()
 
 
 @contextmanager
@@ -88,6 +95,7 @@ def _local_client(budget: int, dashboard: bool) -> Iterator["Client"]:
 
     from distributed import Client, LocalCluster
 
+    encrypted = dask.config.get("distributed.comm.require-encryption")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")  # Dask takes another
         cluster = LocalCluster(
@@ -95,7 +103,7 @@ def _local_client(budget: int, dashboard: bool) -> Iterator["Client"]:
             threads_per_worker=threads,
             processes=False,
             memory_limit=0,
-            protocol="tcp://",
+            protocol="tls://" if encrypted else "tcp://",
             host=_LOOPBACK,
             # The web servers ignore `host`, and would listen on every interface.
             dashboard_address=f"{_LOOPBACK}:{_DASHBOARD_PORT if dashboard else 0}",

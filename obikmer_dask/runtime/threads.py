@@ -9,7 +9,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.graph import Key, earliest_first, fold_graph, map_graph
+from obikmer_dask.runtime.graph import Key, fold_graph, map_graph
 from obikmer_dask.runtime.job import Job, Work
 from obikmer_dask.runtime.memory import affordable_threads, local_budget, task_share
 from obikmer_dask.runtime.progress import Display
@@ -50,12 +50,13 @@ class ThreadRunner:
             with job.task(), on_compile(self._display.announce_compiling):
                 return step(*inputs)
 
-        graph = map_graph(stage, partial(task, work.apply), items)
+        # Inside a `partial`, Dask neither searches nor hashes an item.
+        graph = map_graph(stage, [(partial(task, work.apply, item),) for item in items])
         if work.combine is not None:
-            graph = fold_graph(stage, graph, partial(task, work.merge))
+            graph = fold_graph(stage, graph, (partial(task, work.merge),))
 
         def start(_: Any, state: dict[str, Any]) -> None:
-            state["ready"].sort(key=earliest_first)  # this scheduler reads no annotations
+            state["ready"].sort(reverse=True)  # it ignores priorities, and pops from the end
 
         def finished(key: Key, partition: list[Any], *_: Any) -> None:
             if graph.is_item(key):

@@ -66,7 +66,7 @@ async def retire(name: str, dask_worker: Worker) -> None:
 
 
 def apply(name: str, pickled_item: bytes) -> list[Any]:
-    """The task of one item. The item is pickled so that the scheduler imports no kernels."""
+    """The task of one item. The item is pickled so that the scheduler need not import it."""
     with _task(name) as work:
         return work.apply(pickle.loads(pickled_item))
 
