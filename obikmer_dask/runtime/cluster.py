@@ -144,12 +144,14 @@ class ClusterRunner:
             self._admit(sorted(self._client.nthreads().keys() - self._checked))
             raise
         finally:
-            for future in futures:
-                future.release()
             _inboxes.pop(call).put(None)
-            if self._client.status == "running":
-                server.join()
-            self._tidy_workers(worker.retire, call)
+            try:
+                if self._client.status == "running":
+                    server.join()
+                self._tidy_workers(worker.retire, call)
+            finally:
+                for future in futures:  # last, or queued tasks would start in the freed threads
+                    future.release()
 
     def _answer(self, inbox: SimpleQueue[Any], call: str, pickled_work: bytes) -> None:
         while True:
