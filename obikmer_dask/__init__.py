@@ -1,1 +1,64 @@
-"""An exact, on-disk, extensible k-mer index."""
+"""An exact, on-disk, extensible k-mer index on Dask, numba and Zarr.
+
+The public interface is the names in `__all__`; the submodules are not part of it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from obikmer_dask.errors import (
+    ClusterError,
+    CollectionError,
+    InputError,
+    ObikmerError,
+    ObikmerWarning,
+    ParameterError,
+)
+from obikmer_dask.version import __version__
+
+if TYPE_CHECKING:
+    from obikmer_dask.collection import Collection
+    from obikmer_dask.collection.creation import (
+        build_collection,
+        merge_collections,
+        open_collection,
+    )
+    from obikmer_dask.rates import estimate_false_positives
+    from obikmer_dask.reading.sheet import read_sample_sheet
+
+__all__ = [
+    "ClusterError",
+    "Collection",
+    "CollectionError",
+    "InputError",
+    "ObikmerError",
+    "ObikmerWarning",
+    "ParameterError",
+    "__version__",
+    "build_collection",
+    "estimate_false_positives",
+    "merge_collections",
+    "open_collection",
+    "read_sample_sheet",
+]
+
+# Imported on first use, so that `obikmer-dask --help` does not wait for numba and Dask.
+_HOMES = {
+    "Collection": "collection",
+    "build_collection": "collection.creation",
+    "estimate_false_positives": "rates",
+    "merge_collections": "collection.creation",
+    "open_collection": "collection.creation",
+    "read_sample_sheet": "reading.sheet",
+}
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,10 +13,10 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import pytest
 import toy_tasks
-from clusters import running_cluster, wait_until
 from dask.utils import key_split
 from distributed import Client
 
+from clusters import running_cluster, wait_until
 from obikmer_dask.errors import ClusterError, InputError, ParameterError
 from obikmer_dask.runtime import progress
 from obikmer_dask.runtime.export import export

@@ -9,8 +9,8 @@ from urllib.request import ProxyHandler, build_opener
 import dask
 import psutil
 import pytest
-from clusters import LOOPBACK, listening_hosts
 
+from clusters import LOOPBACK, listening_hosts
 from obikmer_dask.errors import ClusterError, ObikmerError, ParameterError
 from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.session import session

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
-from clusters import LOOPBACK, listening_hosts
 
+from clusters import LOOPBACK, listening_hosts
 from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.session import session
 

@@ -56,6 +56,12 @@ def byte_swap(_typer: Any, word: Any) -> Any:
 
 
 @intrinsic
+def bit_reverse(_typer: Any, word: Any) -> Any:
+    """The word with its 64 bits in reverse order."""
+    return types.uint64(types.uint64), lambda _c, builder, _s, args: builder.bitreverse(args[0])
+
+
+@intrinsic
 def prefetch(_typer: Any, array: Any, index: Any) -> Any:
     """Start loading ``array[index]`` into the cache. An index out of bounds is harmless."""
 

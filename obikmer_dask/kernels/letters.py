@@ -9,9 +9,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.kmer import BREAK
 
-BREAK = 4
-"""The code that ends a run of k-mers. A, C, G and T are 0 to 3."""
 BLANK, LINE_END, FOREIGN = 5, 6, 7
 
 LANES = 64

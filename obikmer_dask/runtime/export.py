@@ -46,12 +46,11 @@ def export(
             target = _replaceable_file(name)
         opened = _append_to(name) if target is None else _replace(target)
     else:
-        name, compress, target = str(getattr(output, "name", "the output")), False, None
+        name, compress = str(getattr(output, "name", "the output")), False
         opened = _borrow(output)
-    parent = _parts_parent(session, scratch, target)
     results: list[Result] = []
 
-    with _writing(name), opened as file, _parts_folder(session, parent) as folder:
+    with _writing(name), opened as file, shared_folder(session, scratch, output) as folder:
 
         def append(written: tuple[Path, Result]) -> None:
             part, result = written
@@ -130,18 +129,17 @@ def _replace(target: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def _parts_parent(
-    session: Session, scratch: str | os.PathLike[str] | None, target: Path | None
-) -> Path:
-    if scratch is not None:
-        return Path(scratch).absolute()
-    if target is not None:
-        return target.parent
-    return Path.cwd() if session.on_cluster else Path(tempfile.gettempdir())
-
-
 @contextmanager
-def _parts_folder(session: Session, parent: Path) -> Iterator[Path]:
+def shared_folder(
+    session: Session, scratch: str | os.PathLike[str] | None, output: object = None
+) -> Iterator[Path]:
+    """A temporary folder that tasks can write in: in `scratch`, else beside an output file."""
+    if scratch is not None:
+        parent = Path(scratch).absolute()
+    elif isinstance(output, str | os.PathLike) and (target := _replaceable_file(os.fspath(output))):
+        parent = target.parent
+    else:
+        parent = Path.cwd() if session.on_cluster else Path(tempfile.gettempdir())
     folder = parent / f".obikmer-parts-{uuid.uuid4().hex}"
     with _writing(f"temporary files in {parent}"):
         # Workers may run as other users, whom the umask then has to let in.

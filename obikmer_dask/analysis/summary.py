@@ -1,0 +1,184 @@
+"""What a collection holds and what that costs, from its metadata and the sizes of its files."""
+
+import html
+import os
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from obikmer_dask.store import layout
+from obikmer_dask.store.manifest import FORMAT_VERSION, LayerRecord
+from obikmer_dask.store.snapshot import Snapshot
+
+_MANY_LAYERS = 8
+_CROWDED_PARTITION = 1 << 24
+_SHOWN = 20  # samples or layers, in a summary meant for reading
+_COMPONENTS = {
+    layout.UNITIGS: "unitigs",
+    layout.UNITIG_INDEX: "unitig_index",
+    layout.MPHF: "mphf",
+    layout.EVIDENCE: "evidence",
+    layout.FINGERPRINTS: "evidence",
+    layout.OVERFLOW: "matrix",
+    **dict.fromkeys(layout.MATRICES.values(), "matrix"),
+}
+
+Table = tuple[list[str], list[list[str]]]
+
+
+class Info(dict[str, Any]):
+    """A summary that is ready for JSON, and prints as a report."""
+
+    def __str__(self) -> str:
+        lines = [f"{name:<14}{value}" for name, value in _facts(self)]
+        for header, rows in _tables(self):
+            widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+            lines += [
+                "",
+                *("  ".join(map(str.ljust, row, widths)).rstrip() for row in [header, *rows]),
+            ]
+        return "\n".join([*lines, *(["", self["advice"]] if self["advice"] else [])])
+
+    def _repr_html_(self) -> str:
+        def cells(tag: str, texts: Any) -> str:
+            return "".join(
+                f'<{tag} style="text-align:left">{html.escape(t)}</{tag}>' for t in texts
+            )
+
+        facts = (
+            f"<tr>{cells('th', [name])}{cells('td', [text])}</tr>" for name, text in _facts(self)
+        )
+        parts = [f"<table>{''.join(facts)}</table>"]
+        for header, rows in _tables(self):
+            body = "".join(f"<tr>{cells('td', row)}</tr>" for row in rows)
+            parts.append(f"<table><tr>{cells('th', header)}</tr>{body}</table>")
+        return f"<div>{''.join(parts)}<p>{html.escape(self['advice'] or '')}</p></div>"
+
+
+def _file_sizes(path: Path) -> int:
+    if not path.is_dir():
+        return path.stat().st_size
+    return sum(_file_sizes(path / name) for name in os.listdir(path))
+
+
+def _component_bytes(snapshot: Snapshot) -> Counter[str]:
+    root, sizes = snapshot.root, Counter(dict.fromkeys([*_COMPONENTS.values(), "metadata"], 0))
+    spectra = [root / layout.SPECTRA / s.spectrum for s in snapshot.manifest.samples if s.spectrum]
+    with snapshot.origin.reading(root):
+        sizes["metadata"] += sum(map(_file_sizes, [root / layout.MANIFEST, *spectra]))
+        for record in snapshot.manifest.layers:
+            for partition, checksum in enumerate(record.checksums):
+                if checksum is not None:
+                    for path in layout.layer_folder(root, partition, record.number).iterdir():
+                        sizes[_COMPONENTS.get(path.name, "metadata")] += _file_sizes(path)
+    return sizes
+
+
+def _layer(record: LayerRecord) -> dict[str, Any]:
+    return {
+        "number": record.number,
+        "operation": record.operation,
+        "samples": len(record.columns),
+        "kmers": sum(record.rows),
+        "input_kmers": record.input_kmers,
+        "seconds": dict(record.seconds),
+        "kmers_per_second": round(record.input_kmers / max(sum(record.seconds.values()), 1e-3)),
+    }
+
+
+def _advice(snapshot: Snapshot) -> str | None:
+    layers, parameters = len(snapshot.manifest.layers), snapshot.parameters
+    if (
+        snapshot.manifest.kmers
+        > _CROWDED_PARTITION * parameters.partitions
+        < _CROWDED_PARTITION << 14
+    ):
+        return (
+            "The partitions are large: compact with more partition_bits makes more, smaller tasks."
+        )
+    if layers >= _MANY_LAYERS:
+        return f"Look-ups go through {layers} layers: compact makes them one, and queries faster."
+    return None
+
+
+def summarise(snapshot: Snapshot, state: str, *, sizes: bool = True) -> Info:
+    """The summary. Without `sizes` it touches no file."""
+    manifest, hidden = snapshot.manifest, ("spectrum", "spectrum_checksum")
+    components = _component_bytes(snapshot) if sizes else Counter()
+    components["total"] = components.total()
+    return Info(
+        path=str(snapshot.root),
+        format_version=FORMAT_VERSION,
+        state=state,
+        **asdict(manifest.parameters),
+        **asdict(manifest.bounds),
+        kmers=manifest.kmers,
+        bytes=components["total"],
+        bits_per_kmer={
+            name: round(8 * size / manifest.kmers, 3)
+            for name, size in components.items()
+            if manifest.kmers and sizes
+        },
+        samples=[{k: v for k, v in asdict(s).items() if k not in hidden} for s in manifest.samples],
+        layers=list(map(_layer, manifest.layers)),
+        advice=_advice(snapshot),
+    )
+
+
+def _facts(info: Info) -> list[tuple[str, str]]:
+    evidence = info["evidence"]
+    if evidence == "approx":
+        evidence += f", {info['fingerprint_bits']} bits"
+    facts = [
+        ("collection", info["path"]),
+        ("state", info["state"]),
+        ("k-mers", f"{info['kmers']:,} of length {info['k']}"),
+        ("samples", f"{len(info['samples']):,}"),
+        ("mode", info["mode"]),
+        ("evidence", evidence + (f", z={info['z']}" if info["z"] > 1 else "")),
+        ("partitions", f"{1 << info['partition_bits']:,}, by minimizers of length {info['m']}"),
+    ]
+    if info["entropy_threshold"]:
+        facts.append(("entropy", f"at least {info['entropy_threshold']}"))
+    if info["bytes"]:
+        facts.append(("size", f"{info['bytes']:,} bytes"))
+    if bits := info["bits_per_kmer"]:
+        facts.append(("bits a k-mer", ", ".join(f"{name} {bits[name]:.2f}" for name in bits)))
+    return facts
+
+
+def _tables(info: Info) -> list[Table]:
+    def number(value: int | None) -> str:
+        return "" if value is None else f"{value:,}"
+
+    keys = list({key: None for sample in info["samples"] for key in sample["metadata"]})
+    samples = [
+        [
+            sample["label"],
+            *(number(sample[name]) for name in ("distinct_kmers", "total_kmers", "min_count")),
+            *(sample["metadata"].get(key, "") for key in keys),
+        ]
+        for sample in info["samples"]
+    ]
+    layers = [
+        [
+            str(layer["number"]),
+            layer["operation"],
+            *(number(layer[name]) for name in ("samples", "kmers")),
+            ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in layer["seconds"].items()),
+            number(layer["kmers_per_second"]),
+        ]
+        for layer in info["layers"]
+    ]
+    tables = [
+        (["sample", "distinct", "total", "min_count", *keys], samples),
+        (["layer", "made by", "samples", "new k-mers", "stages", "k-mers/s"], layers),
+    ]
+    return [(header, _shortened(rows)) for header, rows in tables if rows]
+
+
+def _shortened(rows: list[list[str]]) -> list[list[str]]:
+    if len(rows) <= _SHOWN:
+        return rows
+    return [*rows[:_SHOWN], [f"and {len(rows) - _SHOWN:,} more", *[""] * (len(rows[0]) - 1)]]

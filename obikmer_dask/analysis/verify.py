@@ -1,0 +1,86 @@
+"""Read a whole collection and check everything that should hold of it."""
+
+import operator
+
+import numpy as np
+
+from obikmer_dask.kernels.superkmer import canonical_kmers, find_minimizers, lengths, tag_cells
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.store import layout
+from obikmer_dask.store.layer import Layer, layer_files
+from obikmer_dask.store.manifest import read_manifest
+from obikmer_dask.store.partition import Partition
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import Workspace, borrow
+
+
+def verify(snapshot: Snapshot, execution: Execution) -> None:
+    """Raise a `CollectionError` that names the first damaged file found."""
+    read_manifest(snapshot.root)
+    samples = snapshot.manifest.samples
+    for number, sample in enumerate(samples):
+        if sample.spectrum is not None:
+            snapshot.spectrum(number)
+    with execution.session(reads=[snapshot.root]) as session:
+        partitions = range(snapshot.parameters.partitions)
+        distinct = session.fold("verify", _verify_partition, partitions, operator.add, snapshot)
+    if snapshot.parameters.mode != "set":
+        for sample, found in zip(samples, distinct, strict=True):
+            if sample.distinct_kmers != found:
+                cause = f"it gives {sample.label!r} {sample.distinct_kmers} k-mers, not {found}"
+                raise snapshot.origin.damaged(snapshot.root / layout.MANIFEST, cause)
+
+
+def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
+    """Return the k-mers of each sample."""
+    for _, layer in snapshot.layers(number):
+        for name in layer.files:
+            layer.checked(name)
+        layer.check_with_zarr()
+    partition = snapshot.partition(number)
+    with borrow("query") as workspace:
+        for layer in partition.layers:
+            for piece in range(len(layer.data.pieces)):
+                check_cancelled()
+                _verify_piece(snapshot, partition, layer, piece, workspace)
+    distinct = np.zeros(snapshot.width, np.int64)
+    for band in partition.matrix.bands():
+        check_cancelled()
+        present = band != 0
+        if not present.any(axis=1).all():
+            folder = snapshot.root / layout.PARTITIONS / layout.partition_name(number)
+            raise snapshot.origin.damaged(folder, "it has a k-mer that is in no sample")
+        distinct += present.sum(axis=0)
+    return distinct
+
+
+def _verify_piece(
+    snapshot: Snapshot, partition: Partition, layer: Layer, piece: int, workspace: Workspace
+) -> None:
+    scheme, entry, paths = snapshot.scheme, layer.data.pieces[piece], layer.paths(piece)
+    routes = tag_cells(paths, scheme).astype(np.int64)
+    if (routes >> (32 - scheme.partition_bits) != layer.meta["partition"]).any():
+        raise layer.damaged(layout.UNITIGS, "it holds a k-mer of another partition")
+
+    kmers = canonical_kmers(paths, scheme.k)
+    if entry["minimizer_hash"]["keys"]:
+        minimizers = find_minimizers(paths, scheme)[0].astype(np.uint64)
+        _verify_bijection(layer, entry["minimizer_hash"], np.unique(minimizers))
+        kmers = kmers[np.repeat(layer.is_heavy(piece, minimizers), lengths(paths))]
+    _verify_bijection(layer, entry["kmer_hash"], kmers)
+
+    # Look-ups stop at the first layer that has a k-mer, so this also shows the layers disjoint.
+    own = layer.rows(piece, paths)
+    for rows in (partition.true_rows(paths, workspace), partition.reported_rows(paths, workspace)):
+        if ((rows >= 0) & (rows < layer.meta["first_row"])).any():
+            raise layer.damaged(
+                layout.UNITIGS, "it holds a k-mer that an earlier layer answers for"
+            )
+        if (rows != own).any():
+            raise layer.damaged(layer_files(snapshot.parameters)[-1], "a k-mer misses its own row")
+
+
+def _verify_bijection(layer: Layer, mphf: np.void, keys: np.ndarray) -> None:
+    if len(keys) != mphf["keys"] or (np.bincount(layer.slots(mphf, keys)) != 1).any():
+        raise layer.damaged(layout.MPHF, "it does not give each key a slot of its own")

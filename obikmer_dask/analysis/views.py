@@ -1,0 +1,119 @@
+"""The k-mer × sample matrix as lazy Dask and xarray objects."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from obikmer_dask.kernels.text import kmer_letters
+from obikmer_dask.query.lookup import answer_type
+from obikmer_dask.runtime.lazy import lazy_calls, lazy_frame
+from obikmer_dask.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    import pyarrow as pa
+    import xarray as xr
+
+_CHUNK_CELLS = 1 << 23
+_CHUNK_ROWS = 1 << 19
+
+
+class _Rows(NamedTuple):
+    partition: int
+    start: int
+    stop: int
+
+
+def _chunks(snapshot: Snapshot) -> list[_Rows]:
+    step = min(_CHUNK_CELLS // snapshot.width, _CHUNK_ROWS)
+    chunks = [
+        _Rows(partition, start, min(start + step, snapshot.rows(partition)))
+        for partition in snapshot.occupied()
+        for start in range(0, snapshot.rows(partition), step)
+    ]
+    return chunks or [_Rows(0, 0, 0)]
+
+
+def _kmers(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
+    if rows.start == rows.stop:
+        return np.zeros(0, np.uint64)
+    return snapshot.partition(rows.partition).kmers(rows.start, rows.stop)
+
+
+def _values(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
+    if rows.start == rows.stop:
+        return np.zeros((0, snapshot.width), answer_type(snapshot))
+    values = snapshot.partition(rows.partition).matrix.read(rows.start, rows.stop)
+    return values.astype(answer_type(snapshot))
+
+
+def _sequences(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
+    k = snapshot.parameters.k
+    return kmer_letters(_kmers(rows, snapshot), k).astype(np.uint32).view(f"U{k}").reshape(-1)
+
+
+def kmer_column(snapshot: Snapshot) -> str:
+    """``kmer``, with underscores after it if a sample has taken that name."""
+    name = "kmer"
+    while name in snapshot.column_names:
+        name += "_"
+    return name
+
+
+def to_table(snapshot: Snapshot, kmers: np.ndarray, values: np.ndarray) -> "pa.Table":
+    """K-mers as text, then a column for each sample."""
+    import pyarrow as pa
+
+    k = snapshot.parameters.k
+    buffers = pa.py_buffer(np.arange(len(kmers) + 1) * k), pa.py_buffer(kmer_letters(kmers, k))
+    columns = np.ascontiguousarray(values.T, answer_type(snapshot))
+    return pa.table(
+        [pa.LargeStringArray.from_buffers(len(kmers), *buffers), *columns],
+        [kmer_column(snapshot), *snapshot.column_names],
+    )
+
+
+def _frame(rows: _Rows, snapshot: Snapshot) -> "pd.DataFrame":
+    return to_table(snapshot, _kmers(rows, snapshot), _values(rows, snapshot)).to_pandas()
+
+
+def to_dask_dataframe(snapshot: Snapshot) -> "dd.DataFrame":
+    return lazy_frame("rows", _frame, _chunks(snapshot), snapshot, _frame(_Rows(0, 0, 0), snapshot))
+
+
+def to_xarray(snapshot: Snapshot) -> "xr.DataArray":
+    import dask.array as da
+    import xarray as xr
+
+    chunks, parameters = _chunks(snapshot), snapshot.parameters
+
+    def lazy(
+        stage: str, function: Callable, columns: tuple[int, ...], dtype: DTypeLike
+    ) -> da.Array:
+        calls = zip(lazy_calls(stage, function, chunks, snapshot), chunks, strict=True)
+        return da.concatenate(
+            [
+                da.from_delayed(call, (rows.stop - rows.start, *columns), dtype)
+                for call, rows in calls
+            ]
+        )
+
+    samples = snapshot.manifest.samples if snapshot.width == len(snapshot.manifest.samples) else []
+    keys = {key: None for sample in samples for key in sample.metadata}
+    coordinates: dict = {
+        key: ("sample", [sample.metadata.get(key, "") for sample in samples])
+        for key in keys
+        if key != "kmer"
+    }
+    coordinates["sample"] = snapshot.column_names
+    coordinates["sequence"] = ("kmer", lazy("kmers", _sequences, (), f"U{parameters.k}"))
+    return xr.DataArray(
+        lazy("rows", _values, (snapshot.width,), answer_type(snapshot)),
+        coordinates,
+        dims=("kmer", "sample"),
+        name="count" if parameters.mode == "count" else "presence",
+        attrs={"k": parameters.k},
+    )

@@ -1,0 +1,146 @@
+"""Append a layer: build a collection from sequence files, or add files or a collection to one."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from obikmer_dask.build.inputs import FileInputs
+from obikmer_dask.build.pipeline import Pipeline
+from obikmer_dask.build.plans import check_same_k
+from obikmer_dask.build.request import make_request, refuse_existing, refuse_other_work
+from obikmer_dask.build.samples import (
+    carried_over,
+    counted,
+    number_samples,
+    recounted,
+    warn_of_empty_samples,
+    with_bounds,
+)
+from obikmer_dask.build.scatter import Source, scatter_partition
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.parameters import MAX_COUNT, MODES, Bounds, Parameters, expected_kmers
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.runtime.memory import cache_bytes
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.manifest import LayerRecord, Manifest, Sample
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.store.transaction import Transaction, transaction
+
+
+def build(
+    root: Path,
+    inputs: FileInputs,
+    parameters: Parameters,
+    bounds: Bounds,
+    stop_after: str | None,
+    overwrite: bool,
+    execution: Execution,
+) -> tuple[Manifest, str]:
+    """Build or resume. Return the manifest, with no layer after an early stop, and the state."""
+    with execution.session() as session, transaction(root, "build", create=True) as change:
+        if not change.is_committed:
+            refuse_existing(change, overwrite)  # before any stream is used up
+        request = make_request("build", **asdict(parameters), **inputs.describe(change))
+        if change.finishes(request):
+            return change.committed, "indexed"
+        refuse_other_work(change, request, overwrite)
+        pipeline = Pipeline(change, session, request, execution.scratch)
+        if not pipeline.resume():
+            plan = inputs.plan(session)
+            settled = parameters.settled(expected_kmers(plan.bases, plan.is_reads), sum(plan.bases))
+            inputs.scatter(pipeline, Manifest(settled, bounds, inputs.samples()))
+        if stop_after == "count":
+            warn_of_empty_samples(pipeline.draft, spectra := pipeline.count())
+            pipeline.pause(spectra)
+            return pipeline.draft, "counted"
+        if stop_after == "scatter":
+            return pipeline.draft, "scattered"
+        columns = list(range(len(pipeline.draft.samples)))
+        record, samples = _index_files(pipeline, None, columns, bounds)
+        finished = Manifest(pipeline.draft.parameters, bounds, samples, [record])
+        return pipeline.commit(finished), "indexed"
+
+
+def add_files(
+    root: Path, inputs: FileInputs, bounds: dict[str, Any], accumulate: bool, execution: Execution
+) -> Manifest:
+    """Add sequence files. `bounds` is those that are not to be the collection's own."""
+    with execution.session(reads=[root]) as session, transaction(root, "add") as change:
+        base = Snapshot(root, change.committed, cache_bytes)
+        chosen = replace(base.manifest.bounds, **bounds)
+        request = make_request("add", accumulate=accumulate, **inputs.describe(change))
+        if change.finishes(request):
+            return change.committed
+        pipeline = Pipeline(change, session, request, execution.scratch)
+        if not pipeline.resume():
+            inputs.plan(session)
+            number_samples(base.manifest.samples, inputs.samples(), accumulate)
+            inputs.scatter(pipeline, Manifest(base.parameters, chosen, inputs.samples()))
+        columns = number_samples(base.manifest.samples, pipeline.draft.samples, accumulate)
+        record, samples = _index_files(pipeline, base, columns, chosen)
+        return _commit_addition(change, session, pipeline, base, record, samples)
+
+
+def add_collection(root: Path, other: Snapshot, accumulate: bool, execution: Execution) -> Manifest:
+    """Add the samples of another collection."""
+    with execution.session(reads=[root, other.root]) as session, transaction(root, "add") as change:
+        base = Snapshot(root, change.committed, cache_bytes)
+        _check_addable(base, other)
+        request = make_request("add", accumulate=accumulate, source=other.manifest.job)
+        if change.finishes(request):
+            return change.committed
+        columns = number_samples(base.manifest.samples, other.manifest.samples, accumulate)
+        pipeline = Pipeline(change, session, request, execution.scratch)
+        source = Source(other, list(range(other.width)))
+        if not pipeline.resume():
+            draft = Manifest(base.parameters, base.manifest.bounds, other.manifest.samples)
+            pipeline.scatter(draft, scatter_partition, [(0, n) for n in other.occupied()], [source])
+        record, spectra = pipeline.index(base, columns)
+        samples = [
+            carried_over(pipeline, source, number, column, spectra[number])
+            for number, column in enumerate(columns)
+        ]
+        return _commit_addition(change, session, pipeline, base, record, samples)
+
+
+def _check_addable(base: Snapshot, other: Snapshot) -> None:
+    ours, theirs = base.parameters, other.parameters
+    check_same_k(base, other)
+    if MODES.index(theirs.mode) > MODES.index(ours.mode):
+        raise ParameterError(
+            f"{other.root} is in {theirs.mode} mode, which lacks what {base.root} keeps in "
+            f"{ours.mode} mode; merge the two into a new collection instead"
+        )
+
+
+def _index_files(
+    pipeline: Pipeline, base: Snapshot | None, columns: list[int], bounds: Bounds
+) -> tuple[LayerRecord, list[Sample]]:
+    drafts = with_bounds(pipeline, bounds)
+    limits = np.array([[sample.min_count, sample.max_count or MAX_COUNT] for sample in drafts])
+    record, spectra = pipeline.index(base, columns, limits)
+    warn_of_empty_samples(pipeline.draft, spectra)
+    return record, [
+        pipeline.with_spectrum(counted(sample, spectra[number]), column, spectra[number])
+        for number, (sample, column) in enumerate(zip(drafts, columns, strict=True))
+    ]
+
+
+def _commit_addition(
+    change: Transaction,
+    session: Session,
+    pipeline: Pipeline,
+    base: Snapshot,
+    record: LayerRecord,
+    added: list[Sample],
+) -> Manifest:
+    old = base.manifest
+    by_column = dict(zip(record.columns, added, strict=True))
+    samples = old.samples + [by_column[n] for n in sorted(by_column) if n >= len(old.samples)]
+    grown = replace(old, samples=samples, layers=[*old.layers, record], job=change.job.token)
+    if record.accumulates:
+        additions = {n: sample for n, sample in by_column.items() if n < len(old.samples)}
+        grown = recounted(session, pipeline, replace(base, manifest=grown), additions)
+    return pipeline.commit(grown)

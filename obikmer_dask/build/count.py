@@ -1,0 +1,167 @@
+"""Count one partition: gather its records from the run files, and go through them cell by cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from obikmer_dask.build.runs import Run, Slice, open_run
+from obikmer_dask.build.sorter import Sorter
+from obikmer_dask.build.spectra import Spectra
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.kernels.count import (
+    EXHAUSTED,
+    OVERSIZED,
+    Limits,
+    count_cells,
+    explode,
+    new_tables,
+    retag,
+)
+from obikmer_dask.kernels.layer import SPLIT_BITS
+from obikmer_dask.kernels.minimizer import CELL_BITS
+from obikmer_dask.kernels.superkmer import MAX_KMERS
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.files import checksum
+from obikmer_dask.workspace import Workspace
+
+LIMITS = Limits(
+    cell_records=1 << 19,
+    cell_superkmers=1 << 15,
+    cell_entries=1 << 19,
+    piece_rows=58_000,  # with one more cell, a row's number still fits 16 bits
+    piece_entries=1 << 20,
+)
+
+_CELL_RECORDS = 512  # aimed at
+_COUNTER_BYTES = 80_000_000  # the tables of the largest cell and piece
+_SORTER_BYTES = 3 * 52  # for each record of capacity, in the three sorters of a task
+_MOST_CAPACITY = 1 << 23
+
+
+@dataclass(frozen=True)
+class Count:
+    """What the tasks that count share. `bounds` is samples × (least, most)."""
+
+    scratch: Path
+    runs: list[Run]
+    k: int
+    bounds: np.ndarray
+    task_memory: int
+    limits: Limits
+
+    @property
+    def capacity(self) -> int:
+        """The records that a sorter may hold."""
+        affordable = (self.task_memory - _COUNTER_BYTES) // _SORTER_BYTES
+        return max(min(affordable, _MOST_CAPACITY), LIMITS.cell_records)
+
+    def slices(self, partition: int) -> list[tuple[Run, list[Slice]]]:
+        """Where a partition's records are, in the order of the input."""
+        found = []
+        for run in self.runs:
+            if run.first <= partition < run.stop:
+                with open_run(self.scratch / run.name) as reader:
+                    if slices := reader.slices(partition):
+                        found.append((run, slices))
+        return found
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Counted k-mers, valid until the next piece. Rows are numbered from 0 along the paths."""
+
+    key: int
+    is_split: bool
+    paths: np.ndarray
+    runs: np.ndarray
+
+
+class Counter:
+    """Counts one partition. `spectra` is complete once `pieces` has been run to its end."""
+
+    def __init__(self, job: Count, workspace: Workspace) -> None:
+        self.spectra = Spectra()
+        self._job, self._workspace = job, workspace
+        self._cell, self._piece = new_tables(job.limits, job.bounds, workspace)
+
+    def pieces(self, partition: int, found: list[tuple[Run, list[Slice]]]) -> Iterator[Piece]:
+        """The k-mers that pass the bounds, by increasing key, from the partition's slices."""
+        total = sum(part.records for _, slices in found for part in slices)
+        shift = max(CELL_BITS - ((total - 1) // _CELL_RECORDS).bit_length(), 0)
+        with self._sorter("cell", found[0][0].width) as cells:
+            for run, slices in found:
+                self._gather(partition, run, slices, shift, cells)
+            yield from self._walk(cells, 0, shift + SPLIT_BITS)
+        samples, counts = np.nonzero(common := self._piece.spectra[:, :-1])
+        self.spectra += Spectra.of(samples, counts, common[samples, counts])
+
+    def _sorter(self, name: str, width: int) -> Sorter:
+        return Sorter(name, width, self._job.capacity, self._workspace, self._job.scratch)
+
+    def _gather(
+        self, partition: int, run: Run, slices: list[Slice], shift: int, cells: Sorter
+    ) -> None:
+        check_cancelled()
+        with open_run(self._job.scratch / run.name) as reader:
+            for sample, offset, left, expected in slices:
+                summed = partition + 1
+                while left:
+                    records, keys = cells.room(left)
+                    summed = checksum(reader.read_into(records, offset), summed)
+                    retag(records, sample, shift, keys)
+                    offset, left = offset + records.nbytes, left - len(records)
+                if summed != expected:
+                    raise reader.damaged()
+
+    def _walk(self, cells: Sorter, base: int, shift: int) -> Iterator[Piece]:
+        """Count the buckets of a sorter. Number n starts at key ``base + (n << shift)``."""
+        cells.seal()
+        job, is_split = self._job, shift == 0
+        bucket, key = 0, base
+        while bucket < len(cells.sizes):
+            check_cancelled()
+            status = OVERSIZED
+            if cells.sizes[bucket] <= job.limits.cell_records:
+                counted, status = count_cells(
+                    *cells.load(bucket), job.k, job.limits, self._cell, self._piece
+                )
+                bucket += counted
+            if status == EXHAUSTED and bucket < len(cells.sizes):
+                continue
+            piece = self._take_piece(key, is_split)
+            if len(piece.paths):
+                yield piece
+                key = base + (bucket << shift)
+            if status == OVERSIZED:
+                if is_split:
+                    raise ParameterError(
+                        "too many k-mers share one minimizer; raise m or partition_bits"
+                    )
+                yield from self._split(cells, bucket, base + (bucket << shift))
+                bucket += 1
+                key = base + (bucket << shift)
+
+    def _split(self, cells: Sorter, bucket: int, key: int) -> Iterator[Piece]:
+        """Count an oversized cell, which minimizers cannot divide, by the k-mers' own hashes."""
+        limits = self._job.limits
+        singles = self._workspace.empty("singles", (limits.cell_entries, 3), np.uint64)
+        splits = self._workspace.empty("splits", limits.cell_entries, np.uint32)
+        batch = min(limits.cell_superkmers, limits.cell_entries // MAX_KMERS)
+        with self._sorter("split", 3) as parts:
+            for records in cells.stream(bucket, batch):
+                check_cancelled()
+                made = explode(records, self._job.k, limits, self._cell, singles, splits)
+                parts.add(singles[:made], splits[:made])
+            yield from self._walk(parts, key, 0)
+
+    def _take_piece(self, key: int, is_split: bool) -> Piece:
+        counted = self._piece
+        _, paths, _, runs, rare = counted.totals[0].item()
+        counted.totals.fill(0)
+        if rare:
+            self.spectra += Spectra.of(
+                counted.rare[:rare, 0], counted.rare[:rare, 1], np.ones(rare)
+            )
+        return Piece(key, is_split, counted.paths[:paths], counted.runs[:runs])

@@ -1,0 +1,58 @@
+"""The sequence files of a job, from the user's argument to their scatter tasks."""
+
+from pathlib import Path
+from typing import Any
+
+from obikmer_dask.build.pipeline import Pipeline, saved_scatter
+from obikmer_dask.build.request import describe_inputs, wording_of
+from obikmer_dask.build.scatter import scatter_files
+from obikmer_dask.errors import InputError
+from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
+from obikmer_dask.reading.plan import ReadingPlan, plan_reading
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store import layout
+from obikmer_dask.store.manifest import Manifest, Sample
+from obikmer_dask.store.transaction import Transaction
+
+
+class FileInputs:
+    """Files that are missing are refused at once, unless a job in `root` has already read them."""
+
+    def __init__(self, inputs: Inputs, sample_per_record: bool, root: Path) -> None:
+        self._per_record, self._wording = bool(sample_per_record), wording_of(inputs)
+        self._missing: InputError | None = None
+        try:
+            self._files = resolve_inputs(inputs, unique_labels=not sample_per_record)
+        except InputError as error:
+            if not (root / layout.WORK).exists():
+                raise
+            self._missing = error
+
+    def describe(self, change: Transaction) -> dict[str, Any]:
+        """The inputs' part of a request. Streams are copied to files here."""
+        if self._missing is not None:
+            saved = saved_scatter(change)
+            if saved is None or saved["wording"] != self._wording:
+                raise self._missing
+            rows = change.job.request["inputs"]
+        else:
+            if any(is_stream(path) for sample in self._files for path in sample.paths):
+                self._files = spool_streams(self._files, change.spool_folder())
+            rows = describe_inputs(self._files)
+        return {"sample_per_record": self._per_record, "inputs": rows}
+
+    def plan(self, session: Session) -> ReadingPlan:
+        """Look into the files, and check that the workers see them."""
+        if self._missing is not None:
+            raise self._missing
+        self._plan = plan_reading(self._files, sample_per_record=self._per_record)
+        session.require(reads=[path for sample in self._files for path in sample.paths])
+        return self._plan
+
+    def samples(self) -> list[Sample]:
+        """The samples of the plan."""
+        return [Sample(sample.label, sample.metadata) for sample in self._plan.samples]
+
+    def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
+        """Run the plan."""
+        pipeline.scatter(draft, scatter_files, enumerate(self._plan.tasks), wording=self._wording)

@@ -1,0 +1,180 @@
+"""The stages that every writing operation goes through: scatter, count, index."""
+
+import json
+import operator
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from obikmer_dask.build import count
+from obikmer_dask.build.index import Index, Summary, count_partition, index_partition
+from obikmer_dask.build.request import Request
+from obikmer_dask.build.runs import Run
+from obikmer_dask.build.scatter import Scatter
+from obikmer_dask.build.spectra import Spectra
+from obikmer_dask.parameters import MAX_COUNT
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store import layout
+from obikmer_dask.store.files import (
+    checksum,
+    remove_abandoned,
+    replace_file,
+    temporary_beside,
+    writing,
+)
+from obikmer_dask.store.manifest import LayerRecord, Manifest, Sample, to_json
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.store.spectra import write_spectrum
+from obikmer_dask.store.transaction import Transaction
+
+_SCATTERED = "scattered.json"
+
+
+class Pipeline:
+    """Runs the stages of a job. Until `resume` succeeds or `scatter` starts, nothing is touched.
+
+    `draft` is a manifest with no layer, whose samples are the columns of the layer being made.
+    """
+
+    draft: Manifest
+
+    def __init__(
+        self,
+        change: Transaction,
+        session: Session,
+        request: Request,
+        scratch: str | os.PathLike[str] | None,
+    ) -> None:
+        self._change, self._session, self._request, self._scratch = (
+            change,
+            session,
+            request,
+            scratch,
+        )
+        self._runs: list[Run] = []
+        self._seconds: dict[str, float] = {}
+
+    def _begin(self) -> None:
+        self._change.begin(self._request, self._scratch)
+        self._session.require(writes=[self._change.folder, self._change.scratch])
+
+    def resume(self) -> bool:
+        """Take up a complete scatter stage, if there is one."""
+        saved = saved_scatter(self._change)
+        if saved is None or self._change.job.request != self._request:
+            return False
+        self._begin()
+        self.draft, self._seconds = Manifest.from_dict(saved["draft"]), saved["seconds"]
+        self._runs = [Run(**run) for run in saved["runs"]]
+        self._change.mark("scattered")
+        return True
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[stage] = round(time.perf_counter() - start, 3)
+
+    def scatter(
+        self,
+        draft: Manifest,
+        function: Callable[..., Run],
+        items: Iterable[Any],
+        *args: Any,
+        wording: str = "",
+    ) -> None:
+        """Make a run file of each item. `wording` is kept for whoever resumes."""
+        self.draft = draft
+        self._begin()
+        self._change.publish_draft(draft)
+        job = Scatter(self._change.scratch, draft.parameters, self._session.task_memory)
+        with self._timed("scatter"):
+            self._runs = self._session.map("scatter", function, items, job, *args)
+        runs = [asdict(run) for run in self._runs]
+        saved = {"draft": draft.to_dict(), "runs": runs, "seconds": self._seconds}
+        replace_file(self._change.folder / _SCATTERED, to_json(saved | {"wording": wording}))
+        self._change.mark("scattered")
+
+    def _count_job(self, bounds: np.ndarray) -> count.Count:
+        k, memory = self.draft.parameters.k, self._session.task_memory
+        return count.Count(self._change.scratch, self._runs, k, bounds, memory, count.LIMITS)
+
+    def count(self) -> Spectra:
+        """Take the spectra and nothing else."""
+        keep_none = np.tile([1, 0], (len(self.draft.samples), 1))
+        partitions, job = range(self.draft.parameters.partitions), self._count_job(keep_none)
+        with self._timed("count"):
+            return self._session.fold("count", count_partition, partitions, operator.add, job)
+
+    def pause(self, spectra: Spectra) -> None:
+        """Publish the spectra of a job that stops after counting."""
+        samples = [self.with_spectrum(s, n, spectra[n]) for n, s in enumerate(self.draft.samples)]
+        self.draft = replace(self.draft, samples=samples)
+        self._change.publish_draft(self.draft)
+        self._change.mark("counted")
+
+    def with_spectrum(self, sample: Sample, number: int, spectrum: np.ndarray) -> Sample:
+        """Store the spectrum of the collection's sample `number`."""
+        name = layout.spectrum_name(self._change.job.layer, number)
+        return write_spectrum(self._change.root, name, sample, spectrum)
+
+    def index(
+        self, base: Snapshot | None, columns: list[int], bounds: np.ndarray | None = None
+    ) -> tuple[LayerRecord, Spectra]:
+        """Build the layer and move it into place. `columns` numbers the draft's samples."""
+        change, parameters = self._change, self.draft.parameters
+        if bounds is None:
+            bounds = np.tile([1, MAX_COUNT], (len(columns), 1))
+        # Partitions finished under other bounds are not this call's work.
+        folder = change.folder / f"index_{checksum(bounds):08x}"
+        self._forget_other_bounds(folder)
+        job, partitions = (
+            Index(self._count_job(bounds), folder, parameters, base),
+            parameters.partitions,
+        )
+        with self._timed("count-index"):
+            summary: Summary = self._session.fold(
+                "count-index", index_partition, range(partitions), operator.add, job
+            )
+        change.install({number: job.staged_layer(number) for number in summary.layers}, partitions)
+        written = [summary.layers.get(number) for number in range(partitions)]
+        record = LayerRecord(
+            number=change.job.layer,
+            columns=columns,
+            accumulates=base is not None and min(columns) < len(base.manifest.samples),
+            rows=[layer[0] if layer else 0 for layer in written],
+            checksums=[layer[1] if layer else None for layer in written],
+            operation=change.job.request["operation"],
+            input_kmers=summary.spectra.occurrences(),
+            seconds=self._seconds,
+        )
+        return record, summary.spectra
+
+    def _forget_other_bounds(self, folder: Path) -> None:
+        with writing(folder):
+            for other in self._change.folder.glob("index_*"):
+                if other != folder:
+                    # Renamed first: half deleted, it would pass for finished work.
+                    remove_abandoned(other.rename(temporary_beside(other)))
+            folder.mkdir(exist_ok=True)
+
+    def commit(self, manifest: Manifest) -> Manifest:
+        """Make the finished job the collection."""
+        self._change.mark("counted")
+        return self._change.commit(manifest)
+
+
+def saved_scatter(change: Transaction) -> dict[str, Any] | None:
+    """The record of the pending job's scatter stage, if it is complete and its files are there."""
+    if change.pending is not None:
+        with suppress(OSError, ValueError):
+            saved = json.loads((change.folder / _SCATTERED).read_bytes())
+            if all((change.scratch / run["name"]).exists() for run in saved["runs"]):
+                return saved
+    return None

@@ -1,0 +1,110 @@
+"""What each rewriting operation asks of the pipeline."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from obikmer_dask.build.rewrite import Rewrite
+from obikmer_dask.build.samples import check_sample_count
+from obikmer_dask.build.scatter import Source
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.parameters import MODES, Parameters
+from obikmer_dask.store.partition import Block
+from obikmer_dask.store.snapshot import Snapshot
+
+Keep = Callable[[Block], np.ndarray]
+"""Tells which k-mers of a block go into the new collection."""
+
+
+def plan_copy(snapshot: Snapshot, keep: Keep | None = None, **changes: Any) -> Rewrite:
+    """One collection with all its samples, and `changes` to its parameters where not None."""
+    changes = {name: value for name, value in changes.items() if value is not None}
+    parameters = replace(snapshot.parameters, **changes)
+    if "partition_bits" in changes:
+        parameters = parameters.settled(snapshot.manifest.kmers)
+    return _plan([snapshot], [keep], parameters, snapshot.manifest.labels)
+
+
+def plan_drop(snapshot: Snapshot, labels: Sequence[str]) -> Rewrite:
+    """One collection less some samples."""
+    dropped = {snapshot.sample_number(label) for label in labels}
+    kept = [number for number in range(len(snapshot.manifest.samples)) if number not in dropped]
+    snapshot.require_samples_apart()
+    if not kept:
+        raise ParameterError(f"that would leave {snapshot.root} with no sample; delete it instead")
+    columns = np.full(snapshot.width, -1)
+    columns[kept] = range(len(kept))
+    return Rewrite(
+        snapshot.parameters,
+        [Source(snapshot, columns.tolist())],
+        [(0, number) for number in kept],
+        [snapshot.manifest.samples[number].label for number in kept],
+    )
+
+
+def plan_merge(
+    snapshots: Sequence[Snapshot],
+    keeps: Sequence[Keep | None] | None = None,
+    *,
+    relabel: bool = False,
+    **choices: Any,
+) -> Rewrite:
+    """Several collections side by side. With `relabel`, a label that is taken gets a number."""
+    owners: dict[str, Snapshot] = {}
+    for snapshot in snapshots:
+        check_same_k(snapshots[0], snapshot)
+        own = set(snapshot.manifest.labels)
+        for label in snapshot.manifest.labels:
+            if label in owners and not relabel:
+                raise ParameterError(
+                    f"{owners[label].root} and {snapshot.root} both have a sample {label!r}; "
+                    "rename one of them"
+                )
+            free, number = label, 2
+            while free in owners or (free != label and free in own):
+                free, number = f"{label}.{number}", number + 1
+            owners[free] = snapshot
+    check_sample_count(len(owners))
+    parameters = _merged_parameters(snapshots, choices)
+    return _plan(snapshots, keeps or [None] * len(snapshots), parameters, list(owners))
+
+
+def check_same_k(one: Snapshot, other: Snapshot) -> None:
+    if one.parameters.k != other.parameters.k:
+        raise ParameterError(
+            f"{one.root} has k={one.parameters.k} and {other.root} has k={other.parameters.k}; "
+            "collections can be combined only with the same k"
+        )
+
+
+def _merged_parameters(snapshots: Sequence[Snapshot], choices: dict[str, Any]) -> Parameters:
+    """What the sources agree on; else exact evidence, no threshold, and the largest one's m."""
+    every = [snapshot.parameters for snapshot in snapshots]
+    largest = max(snapshots, key=lambda snapshot: snapshot.manifest.kmers).parameters
+    merged = replace(
+        largest, mode=max((p.mode for p in every), key=MODES.index), partition_bits=None
+    )
+    for name in ("evidence", "fingerprint_bits", "z", "entropy_threshold"):
+        if len({getattr(parameters, name) for parameters in every}) > 1:
+            merged = replace(merged, **{name: getattr(Parameters, name)})
+    chosen = replace(merged, **{n: value for n, value in choices.items() if value is not None})
+    if MODES.index(chosen.mode) < MODES.index(merged.mode):
+        raise ParameterError(f"a source is in {merged.mode} mode, so {chosen.mode} mode cannot be")
+    return chosen.settled(sum(snapshot.manifest.kmers for snapshot in snapshots))
+
+
+def _plan(
+    snapshots: Sequence[Snapshot],
+    keeps: Sequence[Keep | None],
+    parameters: Parameters,
+    labels: list[str],
+) -> Rewrite:
+    sources: list[Source] = []
+    origins: list[tuple[int, int]] = []
+    for index, (snapshot, keep) in enumerate(zip(snapshots, keeps, strict=True)):
+        first = len(origins)
+        sources.append(Source(snapshot, list(range(first, first + snapshot.width)), keep))
+        origins += [(index, number) for number in range(len(snapshot.manifest.samples))]
+    return Rewrite(parameters, sources, origins, labels)

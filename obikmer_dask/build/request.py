@@ -1,0 +1,94 @@
+"""What a job was asked to do, recorded so that only the same call resumes it."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from obikmer_dask.errors import CollectionError, InputError
+from obikmer_dask.reading.inputs import Inputs, SampleInput
+from obikmer_dask.store.files import checksum
+from obikmer_dask.store.transaction import Transaction
+from obikmer_dask.version import __version__
+
+Request = dict[str, Any]
+
+
+def make_request(operation: str, **fields: Any) -> Request:
+    """A request, as it will read back from JSON."""
+    return json.loads(
+        json.dumps({"operation": operation, "version": __version__, **fields}, default=repr)
+    )
+
+
+def describe_inputs(samples: Sequence[SampleInput]) -> list[list[Any]]:
+    """A row for each file: label, path, size, and time of change or a spooled stream's checksum."""
+    rows = []
+    for sample in samples:
+        for path in sample.paths:
+            try:
+                status = os.stat(path)
+                version = _checksum_of(path) if path in sample.spooled_from else status.st_mtime_ns
+            except OSError as error:
+                raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+            rows.append([sample.label, path, status.st_size, version, sample.metadata])
+    return rows
+
+
+def _checksum_of(path: str) -> int:
+    summed = 0
+    with open(path, "rb") as file:
+        while data := file.read(1 << 20):
+            summed = checksum(data, summed)
+    return summed
+
+
+def wording_of(inputs: Inputs) -> str:
+    """The `inputs` argument itself, by which a call is known once its files have gone."""
+
+    def absolute(given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return [(label, absolute(paths)) for label, paths in given.items()]
+        if isinstance(given, list | tuple):
+            return list(map(absolute, given))
+        return os.path.abspath(given) if isinstance(given, str | os.PathLike) else repr(given)
+
+    return f"{checksum(ascii(absolute(inputs)).encode()):08x}"
+
+
+def _differences(old: Request, new: Request) -> Iterator[str]:
+    for name in new:
+        if name == "inputs" and name in old:
+            yield from _input_differences(old[name], new[name])
+        elif old.get(name) != new[name]:
+            yield f"{name} was {old.get(name)!r} and is now {new[name]!r}"
+
+
+def _input_differences(old: list[list[Any]], new: list[list[Any]]) -> Iterator[str]:
+    for before, now in zip(old, new, strict=False):
+        if before[:2] != now[:2]:
+            yield f"the input {before[1]} ({before[0]}) is now {now[1]} ({now[0]})"
+        elif before != now:
+            yield f"the input {now[1]} has changed"
+    if len(old) != len(new):
+        yield f"the number of input files was {len(old)} and is now {len(new)}"
+
+
+def refuse_existing(change: Transaction, overwrite: bool) -> None:
+    """A finished collection is replaced only on request."""
+    if not change.is_first and not overwrite:
+        raise CollectionError(
+            f"{change.root} already holds a collection; use overwrite to replace it, "
+            "or add to extend it"
+        )
+
+
+def refuse_other_work(change: Transaction, request: Request, overwrite: bool) -> None:
+    """So is one that another request has begun."""
+    refuse_existing(change, overwrite)
+    if not overwrite and change.pending is not None and change.pending.request not in ({}, request):
+        reason = next(_differences(change.pending.request, request), "the request has changed")
+        raise CollectionError(
+            f"cannot resume the unfinished collection {change.root}: {reason}; "
+            "repeat the first call, or use overwrite to start again"
+        )

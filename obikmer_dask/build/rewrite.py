@@ -1,0 +1,108 @@
+"""Rewrite collections into a single new layer, through the same stages as a build."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from obikmer_dask.build.pipeline import Pipeline
+from obikmer_dask.build.request import Request, make_request, refuse_other_work
+from obikmer_dask.build.samples import carried_over
+from obikmer_dask.build.scatter import Source, scatter_partition
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.runtime.memory import cache_bytes
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.manifest import Manifest, Sample
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.store.transaction import Transaction, transaction
+
+
+@dataclass(frozen=True)
+class Rewrite:
+    """The collection to make: its parameters, and its samples with where each comes from."""
+
+    parameters: Parameters
+    sources: list[Source]
+    origins: list[tuple[int, int]]  # for each new sample: its source, and its number there
+    labels: list[str]
+
+
+def rewrite_into(
+    root: Path,
+    operation: str,
+    arguments: dict[str, Any],
+    plan: Rewrite,
+    others: Sequence[Snapshot],
+    overwrite: bool,
+    execution: Execution,
+) -> Manifest:
+    """Make a new collection. `arguments` and `others` are whatever else decides its contents."""
+    used = [*(source.snapshot for source in plan.sources), *others]
+    sources, reads = (
+        [snapshot.manifest.job for snapshot in used],
+        [snapshot.root for snapshot in used],
+    )
+    request = make_request(operation, **asdict(plan.parameters), **arguments, sources=sources)
+    with (
+        execution.session(reads=reads) as session,
+        transaction(root, operation, create=True) as change,
+    ):
+        if change.finishes(request):
+            return change.committed
+        refuse_other_work(change, request, overwrite)
+        return _run(change, session, request, plan, execution)
+
+
+def rewrite_in_place(
+    root: Path,
+    operation: str,
+    arguments: dict[str, Any],
+    make_plan: Callable[[Snapshot], Rewrite],
+    execution: Execution,
+) -> Manifest:
+    """Replace a collection with what `make_plan` makes of its state once it is locked."""
+    request = make_request(operation, **arguments)
+    with execution.session(reads=[root]) as session, transaction(root, operation) as change:
+        if change.finishes(request):
+            return change.committed
+        plan = make_plan(Snapshot(root, change.committed, cache_bytes))
+        return _run(change, session, request, plan, execution)
+
+
+def relabel(
+    root: Path,
+    operation: str,
+    revise: Callable[[Snapshot, Any], list[Sample]],
+    changes: dict[str, Any],
+) -> Manifest:
+    """Change what the manifest says of the samples, and nothing else."""
+    request = make_request(operation, changes=list(changes.items()))
+    with transaction(root, operation) as change:
+        if change.finishes(request):
+            return change.committed
+        samples = revise(Snapshot(root, change.committed, cache_bytes), changes)
+        change.begin(request)
+        return change.commit(replace(change.committed, samples=samples))
+
+
+def _run(
+    change: Transaction, session: Session, request: Request, plan: Rewrite, execution: Execution
+) -> Manifest:
+    pipeline = Pipeline(change, session, request, execution.scratch)
+    bounds = plan.sources[0].snapshot.manifest.bounds
+    if not pipeline.resume():
+        draft = Manifest(plan.parameters, bounds, [Sample(label) for label in plan.labels])
+        tasks = [
+            (n, p) for n, source in enumerate(plan.sources) for p in source.snapshot.occupied()
+        ]
+        pipeline.scatter(draft, scatter_partition, tasks, plan.sources)
+    record, spectra = pipeline.index(None, list(range(len(plan.labels))))
+    samples = [
+        replace(
+            carried_over(pipeline, plan.sources[source], number, column, spectra[column]),
+            label=plan.labels[column],
+        )
+        for column, (source, number) in enumerate(plan.origins)
+    ]
+    return pipeline.commit(Manifest(plan.parameters, bounds, samples, [record]))

@@ -1,0 +1,139 @@
+"""What the manifest says of each sample after a job: its number, bounds, totals and spectrum."""
+
+import operator
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from obikmer_dask.build.pipeline import Pipeline
+from obikmer_dask.build.scatter import Source
+from obikmer_dask.build.spectra import Spectra
+from obikmer_dask.coverage import estimate_genome
+from obikmer_dask.errors import ObikmerWarning, ParameterError
+from obikmer_dask.parameters import MAX_COUNT, Bounds
+from obikmer_dask.reading.inputs import MAX_SAMPLES
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.manifest import Manifest, Sample
+from obikmer_dask.store.snapshot import Snapshot
+
+
+def number_samples(old: list[Sample], new: list[Sample], accumulate: bool) -> list[int]:
+    """The column of each new sample: the next free, or with `accumulate` that of its label."""
+    numbers = {sample.label: number for number, sample in enumerate(old)}
+    for sample in new:
+        if sample.label in numbers and not accumulate:
+            raise ParameterError(
+                f"there is already a sample {sample.label!r}; give the new one another label, "
+                "or use accumulate to add to its counts"
+            )
+        numbers.setdefault(sample.label, len(numbers))
+    check_sample_count(len(numbers))
+    return [numbers[sample.label] for sample in new]
+
+
+def check_sample_count(samples: int) -> None:
+    if samples > MAX_SAMPLES:
+        raise ParameterError(f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}")
+
+
+def with_bounds(pipeline: Pipeline, bounds: Bounds) -> list[Sample]:
+    """The draft's samples with their bounds. Choosing them takes a pass that only counts."""
+    samples = pipeline.draft.samples
+    if bounds.min_count == "auto":
+        spectra = pipeline.count()
+        least = [estimate_genome(spectra[number]).valley or 1 for number in range(len(samples))]
+    else:
+        least = [bounds.min_count] * len(samples)
+    return [
+        replace(sample, min_count=count, max_count=bounds.max_count)
+        for sample, count in zip(samples, least, strict=True)
+    ]
+
+
+def _with_totals(sample: Sample, spectrum: np.ndarray) -> Sample:
+    counts, kmers = spectrum.T
+    return replace(sample, distinct_kmers=int(kmers.sum()), total_kmers=int(counts @ kmers))
+
+
+def counted(sample: Sample, spectrum: np.ndarray) -> Sample:
+    """A sample with the totals of the part of its spectrum that passes its bounds."""
+    least, most = sample.min_count or 1, sample.max_count or MAX_COUNT
+    return _with_totals(sample, spectrum[(spectrum[:, 0] >= least) & (spectrum[:, 0] <= most)])
+
+
+def warn_of_empty_samples(draft: Manifest, spectra: Spectra) -> None:
+    seen = set((spectra.keys >> 32).tolist())
+    empty = [repr(label) for number, label in enumerate(draft.labels) if number not in seen]
+    if empty:
+        others = f" and {len(empty) - 5} more" if len(empty) > 5 else ""
+        warnings.warn(
+            f"empty sample{'s' * (len(empty) > 1)} {', '.join(empty[:5])}{others}: "
+            f"the input has no k-mer of length {draft.parameters.k}",
+            ObikmerWarning,
+            stacklevel=2,
+        )
+
+
+def carried_over(
+    pipeline: Pipeline, source: Source, number: int, column: int, stored: np.ndarray
+) -> Sample:
+    """A source's sample `number` as sample `column` here, where its spectrum is `stored`.
+
+    If all its k-mers came along, it keeps the spectrum that was taken before its bounds.
+    """
+    sample, parameters = source.snapshot.manifest.samples[number], pipeline.draft.parameters
+    if parameters.mode == "set":
+        threshold = parameters.entropy_threshold or 0
+        is_whole = source.keep is None and threshold <= (
+            source.snapshot.parameters.entropy_threshold or 0
+        )
+    else:
+        is_whole = stored[:, 1].sum() == sample.distinct_kmers
+    if not is_whole:
+        return _described_by(pipeline, sample, column, stored)
+    if sample.spectrum is None:
+        return sample
+    return pipeline.with_spectrum(sample, column, source.snapshot.spectrum(number))
+
+
+def _described_by(pipeline: Pipeline, sample: Sample, column: int, stored: np.ndarray) -> Sample:
+    """Say of a sample what can be told from the values that the collection stores for it."""
+    mode, sample = pipeline.draft.parameters.mode, _with_totals(sample, stored)
+    if mode == "count":
+        return pipeline.with_spectrum(sample, column, stored)
+    distinct = sample.distinct_kmers if mode == "presence" else None
+    return replace(
+        sample, distinct_kmers=distinct, total_kmers=None, spectrum=None, spectrum_checksum=None
+    )
+
+
+def _stored_spectra(partition: int, snapshot: Snapshot, columns: list[int]) -> Spectra:
+    spectra = Spectra()
+    for band in snapshot.partition(partition).matrix.bands():
+        check_cancelled()
+        for column in columns:
+            counts, kmers = np.unique(band[:, column], return_counts=True)
+            spectra += Spectra.of(column, counts[counts > 0], kmers[counts > 0])
+    return spectra
+
+
+def recounted(
+    session: Session, pipeline: Pipeline, grown: Snapshot, additions: dict[int, Sample]
+) -> Manifest:
+    """Describe anew the samples that have been added to, from their summed columns."""
+    spectra, samples = Spectra(), list(grown.manifest.samples)
+    if grown.parameters.mode != "set" and (partitions := grown.occupied()):
+        spectra = session.fold(
+            "recount", _stored_spectra, partitions, operator.add, grown, list(additions)
+        )
+    for column, addition in additions.items():
+        old = samples[column]
+        sample = _described_by(pipeline, old, column, spectra[column])
+        if sample.total_kmers is None and None not in (old.total_kmers, addition.total_kmers):
+            sample = replace(
+                sample, total_kmers=(old.total_kmers or 0) + (addition.total_kmers or 0)
+            )
+        samples[column] = replace(sample, metadata=old.metadata | addition.metadata)
+    return replace(grown.manifest, samples=samples)

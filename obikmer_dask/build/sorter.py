@@ -1,0 +1,114 @@
+"""A stable sort of records into numbered buckets, which spills to disk what memory cannot hold."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from obikmer_dask.build.runs import read_fully
+from obikmer_dask.kernels.grouping import group
+from obikmer_dask.workspace import Workspace
+
+
+class Sorter:
+    """Fill it, `seal` it, then read the buckets. What it gives never depends on `capacity`."""
+
+    def __init__(
+        self, name: str, width: int, capacity: int, workspace: Workspace, scratch: Path
+    ) -> None:
+        self.capacity = capacity
+        self._unsorted = workspace.empty(f"{name} unsorted", (capacity, width), np.uint64)
+        self._sorted = workspace.empty(f"{name} sorted", (capacity, width), np.uint64)
+        self._keys = workspace.empty(f"{name} keys", capacity, np.uint32)
+        self._filled = 0
+        self._scratch = scratch
+        self._file: BinaryIO | None = None
+        self._spills: list[np.ndarray] = []  # the offsets of the buckets in the file, in records
+        self._first, self._loaded = 0, np.zeros(1, np.int64)  # the buckets in `_sorted`
+        self.sizes = np.zeros(0, np.int64)
+
+    def __enter__(self) -> "Sorter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def room(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Records and keys for the caller to fill: `count` of them, or fewer but at least one."""
+        if self._filled == self.capacity:
+            self._spill()
+        start, self._filled = self._filled, min(self._filled + count, self.capacity)
+        return self._unsorted[start : self._filled], self._keys[start : self._filled]
+
+    def add(self, records: np.ndarray, keys: np.ndarray) -> None:
+        """Copy records in."""
+        while len(keys):
+            free_records, free_keys = self.room(len(keys))
+            count = len(free_keys)
+            free_records[:], free_keys[:] = records[:count], keys[:count]
+            records, keys = records[count:], keys[count:]
+
+    def _group(self) -> np.ndarray:
+        keys, self._filled = self._keys[: self._filled], 0
+        return group(self._unsorted, keys, int(keys.max(initial=0)) + 1, self._sorted)
+
+    def _spill(self) -> None:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        offsets = self._group()
+        self._file.write(self._sorted[: offsets[-1]].data)
+        self._file.flush()
+        self._spills.append(offsets + (self._spills[-1][-1] if self._spills else 0))
+
+    def seal(self) -> None:
+        """End the filling, and set `sizes`: the records in each bucket up to the last in use."""
+        if not self._spills:
+            self._loaded = self._group()
+            self.sizes = np.diff(self._loaded)
+            return
+        self._spill()
+        self.sizes = np.zeros(max(map(len, self._spills)) - 1, np.int64)
+        for offsets in self._spills:
+            self.sizes[: len(offsets) - 1] += np.diff(offsets)
+
+    def _read(self, start: int, records: np.ndarray) -> np.ndarray:
+        assert self._file is not None
+        if not read_fully(self._file.fileno(), records, start * records.strides[0]):
+            raise OSError("a spill file has been cut short")
+        return records
+
+    def load(self, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """Records, and the offsets in them of as many buckets as fit, from one that does."""
+        if not self._first <= first < self._first + len(self._loaded) - 1:
+            count = int(np.searchsorted(np.cumsum(self.sizes[first:]), self.capacity, "right"))
+            filled = 0
+            for offsets in self._spills:
+                offsets = offsets[first : first + count + 1]
+                if len(offsets) > 1 and (size := int(offsets[-1] - offsets[0])):
+                    self._read(int(offsets[0]), self._unsorted[filled : filled + size])
+                    keys = np.arange(len(offsets) - 1, dtype=np.uint32)
+                    self._keys[filled : filled + size] = np.repeat(keys, np.diff(offsets))
+                    filled += size
+            self._first = first
+            self._loaded = group(self._unsorted, self._keys[:filled], count, self._sorted)
+        return self._sorted, self._loaded[first - self._first :]
+
+    def buckets(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each bucket in use, with its records. None may be larger than the capacity."""
+        for bucket in np.flatnonzero(self.sizes).tolist():
+            records, offsets = self.load(bucket)
+            yield bucket, records[offsets[0] : offsets[1]]
+
+    def stream(self, bucket: int, batch: int) -> Iterator[np.ndarray]:
+        """The records of a bucket of any size, up to `batch` at a time."""
+        for offsets in self._spills or [self._loaded]:
+            start, stop = offsets[bucket : bucket + 2] if bucket + 1 < len(offsets) else (0, 0)
+            for at in range(start, stop, batch):
+                size = min(batch, stop - at)
+                if self._spills:
+                    yield self._read(at, self._unsorted[:size])
+                else:
+                    yield self._sorted[at : at + size]

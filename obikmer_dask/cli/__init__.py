@@ -1,0 +1,77 @@
+"""The ``obikmer-dask`` command: thin commands over the public interface.
+
+Nothing heavy is imported until a command runs, so that ``--help`` answers at once.
+"""
+
+import gc
+import os
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import click
+
+from obikmer_dask.cli import asking, deriving, writing
+from obikmer_dask.errors import ObikmerError, ParameterError
+from obikmer_dask.version import __version__
+
+_BAD_DATA, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+class _Commands(click.Group):
+    """Turns failures into one line and an exit status, before click would into its own."""
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+                result = super().invoke(context)
+            sys.stdout.flush()
+            return result
+        except BrokenPipeError:
+            _discard_output()
+            context.exit(0)
+        except KeyboardInterrupt:
+            _fail("interrupted", _INTERRUPTED)
+        except ObikmerError as error:
+            _fail(f"error: {error}", _BAD_USAGE if isinstance(error, ParameterError) else _BAD_DATA)
+        except OSError as error:
+            _discard_output()
+            _fail(f"error: {error.filename or 'the output'}: {error.strerror or error}", _BAD_DATA)
+
+
+def _say(text: str) -> None:
+    click.echo(f"obikmer-dask: {text}", err=True)
+
+
+def _fail(text: str, status: int) -> NoReturn:
+    _say(text)
+    raise click.exceptions.Exit(status)
+
+
+def _discard_output() -> None:
+    """Keep Python from failing again when it flushes standard output on leaving."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@click.group(
+    cls=_Commands,
+    commands=[*writing.COMMANDS, *deriving.COMMANDS, *asking.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="obikmer-dask")
+def commands() -> None:
+    """An exact, on-disk, extensible k-mer index for genomes and read sets."""
+
+
+def main() -> None:
+    """Run the command line."""
+    # Dask's threads are the parallelism; BLAS would start one more for each core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba and Dask makes a million objects that live to the end: do not search them
+    # for cycles while they are made, nor when Python exits.
+    gc.set_threshold(1_000_000)
+    try:
+        commands(prog_name="obikmer-dask")
+    finally:
+        gc.freeze()

@@ -1,0 +1,141 @@
+"""The arguments and options that several commands share, each declared once."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import obikmer_dask
+from obikmer_dask.parameters import EVIDENCE_KINDS, MODES
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """One decorator for several, in the order in which help lists them."""
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
+
+
+def given(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set. The Python interface has the defaults of the others."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def on_collection(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Take the argument DIR, and pass the opened collection first."""
+
+    @functools.wraps(command)
+    def opened(folder: str, **keywords: Any) -> Any:
+        return command(obikmer_dask.open_collection(folder), **keywords)
+
+    return click.argument("folder", metavar="DIR")(opened)
+
+
+def computes(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that say where to run. The command gets those of them that methods take."""
+
+    @functools.wraps(command)
+    def connected(
+        *arguments: Any,
+        threads: int | None,
+        scheduler: str | None,
+        dashboard: bool,
+        report: str | None,
+        **keywords: Any,
+    ) -> Any:
+        from obikmer_dask.runtime.local import connect
+
+        memory = keywords["memory"]
+        with connect(
+            threads=threads, scheduler=scheduler, dashboard=dashboard, report=report, memory=memory
+        ):
+            return command(*arguments, **given(keywords))
+
+    return together(
+        click.option("-t", "--threads", type=int, help="Threads to use.  [default: all cores]"),
+        click.option("--memory", metavar="SIZE", help="Budget of each process, such as 2GB."),
+        click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler."),
+        click.option("--scratch", metavar="DIR", help="Where to put temporary files."),
+        click.option("--dashboard", is_flag=True, help="Serve Dask's dashboard, on loopback."),
+        click.option("--report", metavar="FILE", help="Save Dask's performance report as HTML."),
+        click.option(
+            "--progress/--no-progress",
+            default=None,
+            help="Show progress.  [default: in a terminal]",
+        ),
+    )(connected)
+
+
+def _file_or_stdout(_context: click.Context, _option: click.Parameter, name: str | None) -> Any:
+    return sys.stdout.buffer if name in (None, "-") else name
+
+
+def _min_count(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    return text if text in (None, "auto") else click.INT(text)
+
+
+def _group(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return texts[0] if len(texts) == 1 else list(texts) or None
+
+
+def group_option(name: str, what: str) -> Decorator:
+    text = f"{what}: a label (repeat it for more), or an expression such as 'species=a|b'."
+    return click.option(name, metavar="GROUP", multiple=True, callback=_group, help=text)
+
+
+output = click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    callback=_file_or_stdout,
+    help="Write here, compressed if the name ends in .gz.  [default: standard output]",
+)
+destination = together(
+    click.option(
+        "-o", "--output", "path", metavar="DIR", required=True, help="The new collection."
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace it, once the new one is complete."),
+)
+inputs = together(
+    click.argument("inputs", metavar="[INPUT]...", nargs=-1),
+    click.option(
+        "--samples", "sheet", metavar="SHEET", help="Read the inputs from a sample sheet."
+    ),
+    click.option("--sample-per-record", is_flag=True, help="Make each FASTA record a sample."),
+    click.option(
+        "--min-count",
+        metavar="N|auto",
+        callback=_min_count,
+        help="Keep a sample's k-mers from this count on; auto is its error valley.",
+    ),
+    click.option("--max-count", type=int, help="Keep them up to this count."),
+)
+mode = click.option("--mode", type=click.Choice(MODES), help="What to keep for each k-mer.")
+m = click.option("-m", "--m", type=int, help="Minimizer length, odd.  [default: automatic]")
+partition_bits = click.option("--partition-bits", type=int, help="Make 2^N partitions, 0 to 14.")
+fingerprint_bits = click.option(
+    "--fingerprint-bits", type=int, help="For approx evidence, 1 to 32.  [default: 8]"
+)
+z = click.option("-z", "--z", type=int, help="Count a hit only in a run of this many.")
+evidence = together(
+    click.option(
+        "--evidence", type=click.Choice(EVIDENCE_KINDS), help="How to reject absent k-mers."
+    ),
+    fingerprint_bits,
+    z,
+)
+matching = together(
+    click.option("--min-fraction", type=float, help="The least share of a record's k-mers."), z
+)
+selection = together(
+    group_option("--ingroup", "Samples that have the k-mer"),
+    group_option("--outgroup", "Samples that lack it"),
+    click.option("--min-ingroup", type=int, help="How many of the ingroup.  [default: all]"),
+    click.option("--min-fraction", type=float, help="The same, as a share."),
+    click.option("--max-outgroup", type=int, help="How many of the outgroup may.  [default: 0]"),
+    click.option("--min-count", type=int, help="The least count in a sample of the ingroup."),
+    click.option("--max-count", type=int, help="The greatest."),
+    click.option("--outgroup-min-count", type=int, help="The least that counts in the outgroup."),
+)

@@ -1,0 +1,106 @@
+"""The commands that build a collection or change it in place."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import obikmer_dask
+from obikmer_dask.cli import options
+from obikmer_dask.parameters import EVIDENCE_KINDS
+from obikmer_dask.store.layout import MANIFEST
+
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
+
+def _inputs(paths: tuple[str, ...], sheet: str | None) -> Any:
+    if bool(paths) == (sheet is not None):
+        raise click.UsageError("Give either sequence files or --samples.")
+    return list(paths) if sheet is None else obikmer_dask.read_sample_sheet(sheet)
+
+
+@click.command()
+@options.destination
+@click.option("-k", "--k", type=int, help="K-mer length, 5 to 31.  [default: 31]")
+@options.mode
+@options.inputs
+@click.option("--entropy-threshold", type=float, help="Drop k-mers less complex; 0.7 is usual.")
+@options.evidence
+@options.m
+@options.partition_bits
+@click.option("--stop-after", type=click.Choice(["scatter", "count"]), help="Stop, to go on later.")
+@options.computes
+def build(inputs: tuple[str, ...], sheet: str | None = None, **keywords: Any) -> None:
+    """Build a collection from sequence files.
+
+    Each file is a sample. An INPUT may also be a pattern, a directory, or - for standard input.
+    The defaults are count mode and exact evidence. The same command resumes an unfinished build.
+    """
+    obikmer_dask.build_collection(_inputs(inputs, sheet), **keywords)
+
+
+@click.command()
+@options.on_collection
+@options.inputs
+@click.option("--accumulate", is_flag=True, help="Let a label that exists add to its counts.")
+@options.computes
+def add(
+    collection: "Collection", inputs: tuple[str, ...], sheet: str | None = None, **keywords: Any
+) -> None:
+    """Add sequence files, or one other collection, as a new layer."""
+    added = _inputs(inputs, sheet)
+    if len(inputs) == 1 and os.path.isfile(os.path.join(inputs[0], MANIFEST)):
+        added = obikmer_dask.open_collection(inputs[0])
+    collection.add(added, **keywords)
+
+
+@click.command()
+@options.on_collection
+@options.partition_bits
+@options.computes
+def compact(collection: "Collection", **keywords: Any) -> None:
+    """Rewrite a collection as one layer."""
+    collection.compact(**keywords)
+
+
+@click.command()
+@options.on_collection
+@click.argument("kind", metavar="[EVIDENCE]", required=False, type=click.Choice(EVIDENCE_KINDS))
+@options.evidence
+@options.computes
+def reindex(collection: "Collection", kind: str | None = None, **keywords: Any) -> None:
+    """Rewrite a collection with another kind of evidence."""
+    if keywords.setdefault("evidence", kind) is None or kind not in (None, keywords["evidence"]):
+        raise click.UsageError(f"Name one kind of evidence: {', '.join(EVIDENCE_KINDS)}.")
+    collection.reindex(**keywords)
+
+
+@click.command()
+@options.on_collection
+@click.argument("labels", metavar="LABEL...", nargs=-1, required=True)
+@options.computes
+def drop(collection: "Collection", **keywords: Any) -> None:
+    """Remove samples, and the k-mers that only they have."""
+    collection.drop(**keywords)
+
+
+@click.command()
+@options.on_collection
+@click.argument("labels", metavar="OLD NEW [OLD NEW]...", nargs=-1, required=True)
+def rename(collection: "Collection", labels: tuple[str, ...]) -> None:
+    """Give samples new labels."""
+    if len(labels) % 2:
+        raise click.UsageError("Give the labels in pairs: the old one, then the new.")
+    collection.rename(dict(zip(labels[::2], labels[1::2], strict=True)))
+
+
+@click.command()
+@options.on_collection
+@click.argument("sheet")
+def annotate(collection: "Collection", sheet: str) -> None:
+    """Set the samples' metadata from a CSV or TSV file with a label column."""
+    collection.annotate(sheet)
+
+
+COMMANDS = [build, add, compact, reindex, drop, rename, annotate]

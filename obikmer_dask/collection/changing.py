@@ -1,0 +1,154 @@
+"""The methods that change a collection in place. Each returns it, showing its new state."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
+
+from obikmer_dask.build import append, labels, plans
+from obikmer_dask.build.inputs import FileInputs
+from obikmer_dask.build.rewrite import Rewrite, relabel, rewrite_in_place
+from obikmer_dask.collection.base import SAMPLE_COLUMNS, Described
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.reading.sheet import read_metadata_table
+from obikmer_dask.runtime.execution import Execution, RunOptions
+from obikmer_dask.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Changing(Described):
+    """The part of `Collection` that writes to its own folder."""
+
+    def add(
+        self,
+        inputs: "Inputs | Described",
+        *,
+        min_count: int | Literal["auto"] | None = None,
+        max_count: int | None = None,
+        accumulate: bool = False,
+        sample_per_record: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Append samples as a new layer. Only ``index.meta`` changes among the existing files.
+
+        Parameters
+        ----------
+        inputs
+            As for `build_collection`, or another collection, whose samples come as they are.
+        min_count, max_count : optional
+            By default, those with which the collection was built.
+        accumulate : bool
+            Let a label that exists add to that sample's counts. The bounds then apply to the new
+            files alone, and the sample's spectrum becomes that of its stored, summed counts.
+        sample_per_record : bool
+            Make each FASTA record a sample.
+
+        Examples
+        --------
+        >>> bees.add({"reads": READS}, min_count=2).labels
+        ['dwv', 'vdv1', 'vdv1dwv5', 'vdv1dwv9', 'reads']
+        """
+        root, execution = self._snapshot.root, Execution(**options)
+        bounds = {"min_count": min_count, "max_count": max_count}
+        bounds = {name: value for name, value in bounds.items() if value is not None}
+        if not isinstance(inputs, Described):
+            files = FileInputs(inputs, sample_per_record, root)
+            return self._show(append.add_files(root, files, bounds, bool(accumulate), execution))
+        if bounds or sample_per_record:
+            raise ParameterError(
+                "a collection is added as it is: count bounds and sample_per_record are for files"
+            )
+        return self._show(
+            append.add_collection(root, inputs._snapshot, bool(accumulate), execution)
+        )
+
+    def _rewrite(
+        self, operation: str, plan: Callable[..., Rewrite], options: RunOptions, **arguments: Any
+    ) -> Self:
+        def make_plan(snapshot: Snapshot) -> Rewrite:
+            return plan(snapshot, **arguments)
+
+        root, execution = self._snapshot.root, Execution(**options)
+        return self._show(rewrite_in_place(root, operation, arguments, make_plan, execution))
+
+    def compact(self, partition_bits: int | None = None, **options: Unpack[RunOptions]) -> Self:
+        """Rewrite as a single layer, in ``2**partition_bits`` partitions if that is given.
+
+        Examples
+        --------
+        >>> len(bees.add({"reads": READS}).compact().info()["layers"])
+        1
+        """
+        return self._rewrite("compact", plans.plan_copy, options, partition_bits=partition_bits)
+
+    def reindex(
+        self,
+        evidence: str,
+        *,
+        fingerprint_bits: int | None = None,
+        z: int | None = None,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Rewrite with ``"exact"``, ``"sparse"`` or ``"approx"`` evidence. No k-mer is lost.
+
+        Approximate evidence keeps the stored `z` unless it is given; the exact kinds go back to 1.
+
+        Examples
+        --------
+        >>> bees.reindex("sparse").info()["evidence"]
+        'sparse'
+        """
+        Parameters(evidence=evidence)
+        z = 1 if z is None and evidence != "approx" else z
+        changes = {"evidence": evidence, "fingerprint_bits": fingerprint_bits, "z": z}
+        return self._rewrite("reindex", plans.plan_copy, options, **changes)
+
+    def drop(self, labels: str | Iterable[str], **options: Unpack[RunOptions]) -> Self:
+        """Rewrite without some samples, nor the k-mers that only they have.
+
+        Examples
+        --------
+        >>> len(bees.drop(["vdv1", "vdv1dwv5", "vdv1dwv9"]))
+        8296
+        """
+        listed = (
+            list(labels)
+            if isinstance(labels, Iterable) and not isinstance(labels, str)
+            else [labels]
+        )
+        return self._rewrite("drop", plans.plan_drop, options, labels=listed)
+
+    def rename(self, mapping: Mapping[str, str]) -> Self:
+        """Give samples new labels, from a mapping of old to new.
+
+        Examples
+        --------
+        >>> bees.rename({"dwv": "Deformed wing virus"}).labels[0]
+        'Deformed wing virus'
+        """
+        if not hasattr(mapping, "items"):
+            raise ParameterError("rename takes a mapping from old labels to new ones")
+        return self._show(
+            relabel(self._snapshot.root, "rename", labels.renamed, dict(mapping.items()))
+        )
+
+    def annotate(self, table: "pd.DataFrame | str | os.PathLike[str]") -> Self:
+        """Set metadata from a DataFrame indexed by label, or from a sheet with a label column.
+
+        Values are kept as text. An empty or missing one removes the key from that sample.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"kind": ["parent", "recombinant"]}, index=["dwv", "vdv1dwv5"])
+        >>> bees.annotate(table).samples.loc["dwv", "kind"]
+        'parent'
+        """
+        if isinstance(table, str | os.PathLike):
+            metadata = read_metadata_table(table)
+        else:
+            metadata = labels.metadata_of_frame(table, SAMPLE_COLUMNS)
+        return self._show(relabel(self._snapshot.root, "annotate", labels.annotated, metadata))

@@ -1,0 +1,144 @@
+"""The methods that make a new collection out of this one."""
+
+import os
+from dataclasses import asdict
+from typing import Any, Self, Unpack
+
+from obikmer_dask.analysis.selection import Group, Membership, make_selection
+from obikmer_dask.build import plans
+from obikmer_dask.build.rewrite import Rewrite, rewrite_into
+from obikmer_dask.collection.base import Described, as_root
+from obikmer_dask.runtime.execution import Execution, RunOptions
+from obikmer_dask.store.snapshot import Snapshot
+
+PathLike = str | os.PathLike[str]
+
+
+def snapshot_of(other: Described | PathLike) -> Snapshot:
+    return (other if isinstance(other, Described) else Described._open(other))._snapshot
+
+
+class Deriving(Described):
+    """The part of `Collection` that does set algebra. `overwrite` is as for `build_collection`."""
+
+    def _derive(
+        self,
+        path: PathLike,
+        operation: str,
+        plan: Rewrite,
+        overwrite: bool,
+        options: RunOptions,
+        *others: Snapshot,
+        **arguments: Any,
+    ) -> Self:
+        root, execution = as_root(path), Execution(**options)
+        return type(self)(
+            root, rewrite_into(root, operation, arguments, plan, others, overwrite, execution)
+        )
+
+    def filter(
+        self,
+        path: PathLike,
+        ingroup: Group | None = None,
+        outgroup: Group | None = None,
+        *,
+        min_ingroup: int | None = None,
+        min_fraction: float | None = None,
+        max_outgroup: int = 0,
+        min_count: int | None = None,
+        max_count: int | None = None,
+        outgroup_min_count: int | None = None,
+        overwrite: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Make a collection of the k-mers that pass, with all the samples and their counts.
+
+        Parameters
+        ----------
+        path
+            The new collection.
+        ingroup, outgroup : list of labels or metadata expression, optional
+            An expression is ``key=value`` or ``key!=value``, with ``|`` between values and ``&``
+            between conditions. By default there is no outgroup, and the ingroup is the rest.
+        min_ingroup : int, optional
+            How many samples of the ingroup must have the k-mer; by default all.
+        min_fraction : float, optional
+            The same, as a share of the ingroup.
+        max_outgroup : int
+            How many samples of the outgroup may have it.
+        min_count, max_count : int, optional
+            The counts with which a sample of the ingroup is said to have it.
+        outgroup_min_count : int, optional
+            The count from which a sample of the outgroup is.
+
+        Examples
+        --------
+        >>> len(bees.filter("core.obk"))  # in all four viruses
+        186
+        """
+        selection = make_selection(
+            self._snapshot,
+            {
+                "ingroup": ingroup,
+                "outgroup": outgroup,
+                "min_ingroup": min_ingroup,
+                "min_fraction": min_fraction,
+                "max_outgroup": max_outgroup or 0,
+                "min_count": min_count,
+                "max_count": max_count,
+                "outgroup_min_count": outgroup_min_count,
+            },
+        )
+        assert selection is not None
+        plan = plans.plan_copy(self._snapshot, selection)
+        return self._derive(path, "filter", plan, overwrite, options, **asdict(selection))
+
+    def union(
+        self,
+        other: Described | PathLike,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Make a collection of the k-mers of either, with the samples and counts of both.
+
+        A label that this collection has too gets ``.2`` after it. The poorer mode prevails.
+        """
+        plan = plans.plan_merge([self._snapshot, snapshot_of(other)], relabel=True)
+        return self._derive(path, "union", plan, overwrite, options)
+
+    def intersection(
+        self,
+        other: Described | PathLike,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Make a collection of the k-mers that both have, with samples and counts as in `union`.
+
+        Examples
+        --------
+        >>> reads = build_collection({"reads": READS}, "reads.obk")
+        >>> len(bees.intersection(reads, "seen.obk")) + len(bees.difference(reads, "unseen.obk"))
+        24890
+        """
+        ours, theirs = self._snapshot, snapshot_of(other)
+        keeps = [Membership(theirs, True), Membership(ours, True)]
+        plan = plans.plan_merge([ours, theirs], keeps, relabel=True)
+        return self._derive(path, "intersection", plan, overwrite, options)
+
+    def difference(
+        self,
+        other: Described | PathLike,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Make a collection of the k-mers that `other` lacks, with these samples and counts."""
+        theirs = snapshot_of(other)
+        plans.check_same_k(self._snapshot, theirs)
+        plan = plans.plan_copy(self._snapshot, Membership(theirs, False))
+        return self._derive(path, "difference", plan, overwrite, options, theirs)

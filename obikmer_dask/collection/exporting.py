@@ -1,0 +1,55 @@
+"""The methods that hand the whole matrix to other tools."""
+
+from typing import TYPE_CHECKING, Unpack
+
+from obikmer_dask.analysis import views
+from obikmer_dask.analysis.dump import dump
+from obikmer_dask.analysis.selection import ExportOptions, split_options
+from obikmer_dask.collection.base import Described
+from obikmer_dask.query.files import Output
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import xarray as xr
+
+
+class Exporting(Described):
+    """The part of `Collection` that exports. K-mers are canonical, in no useful order."""
+
+    def dump(self, output: Output, **options: Unpack[ExportOptions]) -> None:
+        """Write every k-mer with its row, or those chosen by the keywords of `filter`.
+
+        Parameters
+        ----------
+        output : path or binary file
+            Tab-separated text with a header, compressed if the name ends in .gz. A name that ends
+            in .parquet gets a folder of Parquet files.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> bees.dump("core.parquet", min_ingroup=4)
+        >>> pd.read_parquet("core.parquet").shape
+        (186, 5)
+        """
+        dump(self._snapshot, output, *split_options(self._snapshot, options))
+
+    def to_dask_dataframe(self) -> "dd.DataFrame":
+        """A lazy table with a row for each k-mer: ``kmer`` as text, then a column a sample.
+
+        Examples
+        --------
+        >>> int(bees.to_dask_dataframe()["vdv1"].sum().compute())
+        10082
+        """
+        return views.to_dask_dataframe(self._snapshot)
+
+    def to_xarray(self) -> "xr.DataArray":
+        """A lazy array over ``kmer`` and ``sample``, with ``sequence`` and metadata as coordinates.
+
+        Examples
+        --------
+        >>> (bees.to_xarray() > 0).sum("kmer").values.tolist()
+        [8296, 10082, 10119, 10124]
+        """
+        return views.to_xarray(self._snapshot)

@@ -1,0 +1,185 @@
+"""The methods that look k-mers and sequences up."""
+
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from obikmer_dask.analysis.reads import Bait, filter_reads
+from obikmer_dask.analysis.selection import Group, resolve_group
+from obikmer_dask.collection.base import Described
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.parameters import MAX_COUNT, whole_number
+from obikmer_dask.query import lookup
+from obikmer_dask.query.files import Output, query_files, write_query
+from obikmer_dask.query.tables import Sequences, query_sequences
+from obikmer_dask.query.tally import Question
+from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.runtime.execution import Execution, RunOptions
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
+
+class Querying(Described):
+    """The part of `Collection` that answers queries."""
+
+    def lookup(self, kmers: lookup.Kmers) -> np.ndarray:
+        """The row of each k-mer.
+
+        Parameters
+        ----------
+        kmers : list of str, or uint64 array
+            On either strand. A number has two bits a base (A, C, G, T = 0 to 3), last base lowest.
+
+        Returns
+        -------
+        array, k-mers × samples
+            ``uint32`` counts in count mode, else ``bool``. Set mode has a single column.
+
+        Examples
+        --------
+        >>> bees.lookup(["CGATTTATGCCTTCCATAGCGAATTACGGTG", "A" * 15 + "C" * 16]).tolist()
+        [[1, 0, 1, 0], [0, 0, 0, 0]]
+        """
+        return lookup.lookup(self._snapshot, lookup.encode(kmers, self.k))
+
+    def __contains__(self, kmer: str | int) -> bool:
+        """Whether any sample has a k-mer. None has one with an ambiguous base."""
+        if isinstance(kmer, str) and len(kmer) == self.k:
+            return bool(self.profile(kmer).any())
+        return bool(lookup.lookup(self._snapshot, lookup.encode([kmer], self.k)).any())  # type: ignore[list-item]
+
+    def profile(self, sequence: str) -> np.ndarray:
+        """What `lookup` gives for the k-mer at every position of a sequence.
+
+        Returns
+        -------
+        array, (L − k + 1) × samples
+            Zeros where the k-mer has an ambiguous base. `z` plays no part.
+
+        Examples
+        --------
+        >>> bees.profile("CGATTTATGCCTTCCATAGCGAATTACGGTGCN").tolist()
+        [[1, 0, 1, 0], [1, 0, 1, 0], [0, 0, 0, 0]]
+        """
+        return lookup.profile(self._snapshot, sequence)
+
+    def query(
+        self, sequences: Sequences, min_fraction: float = 0.0, z: int | None = None
+    ) -> "pd.DataFrame":
+        """How many k-mers of each sequence every sample has.
+
+        Parameters
+        ----------
+        sequences : mapping from name to str, or list of str
+            Those of a list are named by their position.
+        min_fraction : float
+            Leave out the pairs in which a smaller share of the k-mers are hits.
+        z : int, optional
+            A position is a hit only in a run of at least `z` that the sample has. By default, the
+            collection's own.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair with a hit, in input order: ``query``, ``sample``, ``kmers`` (the
+            positions with a valid k-mer), ``hits``, ``fraction``, and in count mode ``mean_count``
+            over the hits.
+
+        Examples
+        --------
+        >>> bees.query({"probe": "CGATTTATGCCTTCCATAGCGAATTACGGTGCA"}).head(1)
+           query sample  kmers  hits  fraction  mean_count
+        0  probe    dwv      3     3       1.0         1.0
+        """
+        return query_sequences(Question.checked(self._snapshot, min_fraction, z), sequences)
+
+    def query_files(
+        self,
+        inputs: Inputs,
+        min_fraction: float = 0.0,
+        z: int | None = None,
+        **options: Unpack[RunOptions],
+    ) -> "dd.DataFrame":
+        """What `query` gives for the records of sequence files, as a lazy Dask DataFrame.
+
+        A record is named by the first word of its header.
+
+        Examples
+        --------
+        >>> len(bees.query_files(READS, min_fraction=1.0).compute()) > 0
+        True
+        """
+        question = Question.checked(self._snapshot, min_fraction, z)
+        return query_files(question, inputs, Execution(**options))
+
+    def write_query(
+        self,
+        inputs: Inputs,
+        output: Output,
+        min_fraction: float = 0.0,
+        z: int | None = None,
+        **options: Unpack[RunOptions],
+    ) -> None:
+        """Stream what `query_files` gives to a path or a binary file, as tab-separated text."""
+        question = Question.checked(self._snapshot, min_fraction, z)
+        write_query(question, inputs, output, Execution(**options))
+
+    def filter_reads(
+        self,
+        inputs: Inputs,
+        output: Output,
+        *,
+        mates: Inputs | None = None,
+        mates_output: Output | None = None,
+        interleaved: bool = False,
+        invert: bool = False,
+        samples: Group | None = None,
+        min_hits: int = 1,
+        min_fraction: float = 0.0,
+        z: int | None = None,
+        **options: Unpack[RunOptions],
+    ) -> int:
+        """Write the reads that match a sample, with their headers and qualities.
+
+        Parameters
+        ----------
+        inputs, output
+            Sequence files, and a path or binary file. A name that ends in .gz is compressed.
+        mates, mates_output
+            The same for the second reads of pairs. A pair matches if either read does.
+        interleaved : bool
+            Whether `inputs` alternates first and second reads.
+        invert : bool
+            Write the reads that do not match, as when removing a host.
+        samples : list of labels or metadata expression, optional
+            The samples to match; by default any.
+        min_hits, min_fraction, z
+            What it takes to match one sample; see `query`.
+
+        Returns
+        -------
+        int
+            The reads written to `output`.
+
+        Examples
+        --------
+        >>> matching = bees.filter_reads(READS, "viral.fastq.gz")
+        >>> matching + bees.filter_reads(READS, "other.fastq.gz", invert=True)
+        2000
+        """
+        snapshot, sides = self._snapshot, [(inputs, output)]
+        if (mates is None) != (mates_output is None) or (mates is not None and interleaved):
+            raise ParameterError("give mates with mates_output, or interleaved, or neither")
+        if mates is not None and mates_output is not None:
+            if mates_output == output:
+                raise ParameterError("output and mates_output must be different files")
+            sides.append((mates, mates_output))
+        columns = list(range(snapshot.width))
+        if samples is not None:
+            snapshot.require_samples_apart()
+            columns = resolve_group(snapshot, samples)
+        question = Question.checked(snapshot, min_fraction, z)
+        bait = Bait(question, columns, whole_number("min_hits", min_hits, 1, MAX_COUNT))
+        return filter_reads(bait, sides, interleaved, invert, Execution(**options))

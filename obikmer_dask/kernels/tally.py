@@ -1,0 +1,56 @@
+"""Per-query totals of a sequence query. Query 0 is the one that the block continues."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from obikmer_dask.kernels.bits import signed
+from obikmer_dask.kernels.jit import kernel
+from obikmer_dask.kernels.superkmer import EXTRA, TAIL, length_of
+
+
+class Streaks(NamedTuple):
+    """For each sample, the matching k-mers just passed, and those of their counts not yet added."""
+
+    lengths: np.ndarray
+    sums: np.ndarray
+
+
+@kernel
+def assign_queries(records: np.ndarray, starts: np.ndarray, kmers: np.ndarray) -> None:
+    """Replace each record's position with its query, and add up the queries' k-mers."""
+    query = 0
+    for i in range(len(records)):
+        while query < len(starts) and starts[query] <= signed(records[i, EXTRA]):
+            query += 1
+        records[i, EXTRA] = query
+        kmers[query] += length_of(records[i, TAIL])
+
+
+@kernel
+def findere(
+    profile: np.ndarray,
+    starts: np.ndarray,
+    z: int,
+    streaks: Streaks,
+    found: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Count the positions that lie in a run of at least `z` matches (Robidou and Peterlongo, 2021).
+
+    `starts` is where the queries after the first begin in `profile`.
+    """
+    lengths, waiting = streaks
+    query = 0
+    for position in range(len(profile)):
+        while query < len(starts) and starts[query] <= position:
+            query += 1
+            lengths[:], waiting[:] = 0, 0
+        for column in range(profile.shape[1]):
+            value = signed(profile[position, column])
+            lengths[column] = lengths[column] + 1 if value else 0
+            waiting[column] = waiting[column] + value if value else 0
+            if lengths[column] >= z:
+                found[query, column] += z if lengths[column] == z else 1
+                sums[query, column] += waiting[column]
+                waiting[column] = 0

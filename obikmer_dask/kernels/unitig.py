@@ -1,0 +1,105 @@
+"""A piece's unitigs: its paths as one stream of 2-bit bases, and a bit that marks their first rows.
+
+Path number p adds k − 1 bases of its own, so the k-mer of row r starts at base r + p·(k − 1).
+"""
+
+import numpy as np
+from numpy import int64, uint64
+
+from obikmer_dask.kernels.bits import ONE, ZERO, low_bits, rank, ranked_bits, signed
+from obikmer_dask.kernels.intrinsics import byte_swap, leading_zeros, load_word, trailing_zeros
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.layer import LayerData
+from obikmer_dask.kernels.superkmer import HEAD, MAX_KMERS, TAIL, length_of, lengths, make_tail
+
+
+@inline
+def _append(words: np.ndarray, bit: int, bases: uint64) -> None:
+    words[bit >> 6] |= bases >> (bit & 63)
+    words[(bit >> 6) + 1] |= bases << 1 << (63 - (bit & 63))
+
+
+@kernel
+def _pack_paths(paths: np.ndarray, k: int, words: np.ndarray) -> None:
+    bit = 0
+    for i in range(len(paths)):
+        extra = 2 * (length_of(paths[i, TAIL]) - 1)
+        _append(words, bit, paths[i, HEAD] << (64 - 2 * k))
+        _append(words, bit + 2 * k, paths[i, TAIL] & ~(~ZERO >> extra))
+        bit += 2 * k + extra
+    for i in range(len(words)):
+        words[i] = byte_swap(words[i])  # the first base goes to the top of the first byte
+
+
+def first_rows(paths: np.ndarray) -> np.ndarray:
+    """The row at which each path starts, and the number of rows last."""
+    rows = np.zeros(len(paths) + 1, int64)
+    np.cumsum(lengths(paths), out=rows[1:])
+    return rows
+
+
+def pack_paths(paths: np.ndarray, starts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The base stream and the ranked start bits of paths whose `first_rows` are `starts`."""
+    size = -(-(starts[-1] + len(paths) * (k - 1)) // 32)
+    words = np.zeros(size + 2, uint64)
+    _pack_paths(paths, k, words)
+    return words[:size], ranked_bits(starts[:-1], starts[-1])
+
+
+@inline
+def bases_at(layer: LayerData, piece: np.void, position: int) -> uint64:
+    """The 32 bases from a position on."""
+    byte, shift = piece["bases"] + (position >> 2), 2 * (position & 3)
+    following = uint64(layer.unitigs[uint64(byte + 8)])
+    return byte_swap(load_word(layer.unitigs, byte)) << shift | following >> (8 - shift)
+
+
+@inline
+def locate(layer: LayerData, piece: np.void, row: int, k: int) -> tuple[int, int]:
+    """The base at which a row starts, and how many rows from it on are sure to share its path."""
+    before, bits = rank(layer.starts, piece["starts"], row)
+    path = max(min(before + signed(bits & ONE), piece["paths"]) - 1, 0)
+    return row + path * (k - 1), min(trailing_zeros(bits >> 1) + 1, 64 - (row & 63))
+
+
+@inline
+def match(
+    layer: LayerData, piece: np.void, first_row: int, head: uint64, tail: uint64, k: int
+) -> uint64:
+    """Lay a super-kmer over the rows from `first_row` on. Return a mask of the k-mers that agree.
+
+    Along one path they form a single stretch, between the last difference in the head and the
+    first in the tail.
+    """
+    row, stop = max(first_row, 0), min(first_row + length_of(tail), piece["rows"])
+    agreed = ZERO
+    while row < stop:
+        position, along = locate(layer, piece, row, k)
+        skipped = row - first_row
+        head_difference = bases_at(layer, piece, position - skipped) >> (64 - 2 * k) ^ head
+        tail_difference = bases_at(layer, piece, position - skipped + k) ^ tail
+        row = min(row + along, stop)
+        first = max(skipped, k - (trailing_zeros(head_difference) >> 1))
+        last = min(row - first_row, (leading_zeros(tail_difference) >> 1) + 1)
+        agreed |= low_bits(last) & ~low_bits(first)
+    return agreed
+
+
+@kernel
+def read_paths(layer: LayerData, number: int, k: int, paths: np.ndarray) -> bool:
+    """Decode a piece's paths into records. Return whether the start bits made sense."""
+    piece = layer.pieces[number]
+    row = 0
+    for path in range(len(paths)):
+        first = row
+        while row < piece["rows"]:
+            row += locate(layer, piece, row, k)[1]
+            if row >= piece["rows"] or rank(layer.starts, piece["starts"], row)[1] & ONE:
+                break
+        row = min(row, piece["rows"])
+        if not 0 < row - first <= min(MAX_KMERS, k):
+            return False
+        position = first + path * (k - 1)
+        paths[path, HEAD] = bases_at(layer, piece, position) >> (64 - 2 * k)
+        paths[path, TAIL] = make_tail(bases_at(layer, piece, position + k), row - first)
+    return row == piece["rows"]

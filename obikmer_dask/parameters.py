@@ -1,0 +1,138 @@
+"""The parameters of a collection: their checks, and the automatic choices."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from obikmer_dask.errors import ObikmerWarning, ParameterError
+
+MODES = ("count", "presence", "set")
+"""From the mode that keeps most to the one that keeps least."""
+
+EVIDENCE_KINDS = ("exact", "sparse", "approx")
+MAX_COUNT = 2**32 - 1
+MAX_PARTITION_BITS = 14
+MAX_Z = 1000
+
+_DEFAULT_M = 13
+_PARTITION_KMERS = 1 << 20  # distinct k-mers aimed at
+_PARTITION_BASES = 1 << 25  # of input, so that deep or redundant data still make many tasks
+_READ_DEPTH = 8  # bases of reads assumed for each distinct k-mer
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as an ``int``, if it is an integer in the range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ParameterError(f"{name} must be a whole number, not {value!r}")
+    if not least <= int(value) <= most:
+        raise ParameterError(f"{name} must be from {least} to {most}, not {value}")
+    return int(value)
+
+
+def proportion(name: str, value: Any) -> float:
+    """`value` as a ``float``, if it is a number from 0 to 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ParameterError(f"{name} must be a number from 0 to 1, not {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ParameterError(f"{name} must be one of {listed}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The counts with which a sample's k-mer is kept."""
+
+    min_count: int | Literal["auto"] = 1
+    max_count: int | None = None
+
+    def __post_init__(self) -> None:
+        least = 1
+        if self.min_count != "auto":
+            least = whole_number("min_count", self.min_count, 1, MAX_COUNT)
+            object.__setattr__(self, "min_count", least)
+        if self.max_count is not None:
+            most = whole_number("max_count", self.max_count, least, MAX_COUNT)
+            object.__setattr__(self, "max_count", most)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """What holds for a whole collection. `m` and `partition_bits` are None until `settled`."""
+
+    k: int = 31
+    m: int | None = None
+    partition_bits: int | None = None
+    mode: str = "count"
+    entropy_threshold: float | None = None
+    evidence: str = "exact"
+    fingerprint_bits: int = 8
+    z: int = 1
+    hash: str = "mix32-1"
+    seed: int = 0x5BD1E995
+
+    def __post_init__(self) -> None:
+        k = whole_number("k", self.k, 5, 31)
+        checked: dict[str, Any] = {
+            "k": k,
+            "fingerprint_bits": whole_number("fingerprint_bits", self.fingerprint_bits, 1, 32),
+            "z": whole_number("z", self.z, 1, MAX_Z),
+            "seed": whole_number("seed", self.seed, 0, 2**32 - 1),
+        }
+        if self.m is not None:
+            checked["m"] = whole_number("m", self.m, 1, k - 1)
+            if self.m % 2 == 0:
+                raise ParameterError(f"m must be odd, not {self.m}")
+        if self.partition_bits is not None:
+            bits = whole_number("partition_bits", self.partition_bits, 0, MAX_PARTITION_BITS)
+            checked["partition_bits"] = bits
+        if self.entropy_threshold is not None:
+            checked["entropy_threshold"] = proportion("entropy_threshold", self.entropy_threshold)
+        one_of("mode", self.mode, MODES)
+        one_of("evidence", self.evidence, EVIDENCE_KINDS)
+        one_of("hash", self.hash, [Parameters.hash])
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def partitions(self) -> int:
+        return 1 << (self.partition_bits or 0)
+
+    def settled(self, kmers: float, bases: float = 0) -> "Parameters":
+        """Choose what was left open, for about so many distinct k-mers in so many bases."""
+        m, bits = self.m, self.partition_bits
+        if bits is None:
+            parts = max(min(kmers, 4**self.k / 2) / _PARTITION_KMERS, bases / _PARTITION_BASES, 1)
+            bits = min(round(math.log2(parts)), MAX_PARTITION_BITS)
+        if m is None:
+            m = _DEFAULT_M if bits <= _even_bits(_DEFAULT_M) else _DEFAULT_M + 2
+            m = max(min(m, (self.k - 5) | 1), 3)  # super-kmers stay three k-mers long or so
+        if self.partition_bits is None:
+            bits = min(bits, max(_even_bits(m), 2))
+        elif bits > _even_bits(m):
+            warnings.warn(
+                f"with m={m}, partitions are uneven above partition_bits={_even_bits(m)}; "
+                f"raise m or lower partition_bits from {bits}",
+                ObikmerWarning,
+                stacklevel=2,
+            )
+        return replace(self, m=m, partition_bits=bits)
+
+
+def _even_bits(m: int) -> int:
+    return max(2 * m - 16, 0)
+
+
+def expected_kmers(bases: Sequence[int], is_reads: Sequence[bool]) -> float:
+    """Guess the distinct k-mers of samples from their sizes. Samples of a study share many."""
+    sizes = [
+        size / _READ_DEPTH if reads else size for size, reads in zip(bases, is_reads, strict=True)
+    ]
+    return math.hypot(*sizes)

@@ -1,0 +1,111 @@
+"""Sequence queries for the records of files, a Dask task for each chunk."""
+
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from obikmer_dask.query.router import BATCH
+from obikmer_dask.query.tables import column_names, to_frame, write_text
+from obikmer_dask.query.tally import Answer, Question, answer
+from obikmer_dask.reading.blocks import Block, read_blocks
+from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
+from obikmer_dask.reading.plan import Chunk, plan_reading
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.runtime.export import export
+from obikmer_dask.runtime.lazy import lazy_frame
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.files import writing
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
+Output = str | os.PathLike[str] | BinaryIO
+
+
+@contextmanager
+def planned(
+    inputs: Inputs, session: Session, execution: Execution, *, keep_spool: bool = False
+) -> Iterator[list[tuple[Chunk, ...]]]:
+    """Tasks of whole records. Copies of streams last for the block, or else until Python exits."""
+    samples = resolve_inputs(inputs, unique_labels=False)
+    with ExitStack() as stack:
+        if any(is_stream(path) for sample in samples for path in sample.paths):
+            parent = execution.scratch or (Path.cwd() if session.on_cluster else None)
+            with writing(Path(parent or tempfile.gettempdir())):
+                folder = tempfile.mkdtemp(prefix=".obikmer-spool-", dir=parent)
+            (atexit.register if keep_spool else stack.callback)(shutil.rmtree, folder, True)
+            samples = spool_streams(samples, folder)
+        tasks = plan_reading(samples, whole_records=True).tasks
+        session.require(reads=[path for sample in samples for path in sample.paths])
+        yield tasks
+
+
+def answer_chunk(chunk: Chunk, question: Question) -> Iterator[Answer]:
+    """Answer for every record of a chunk."""
+    block_bytes = BATCH if chunk.block_bytes >= BATCH // 2 else None  # smaller ones were asked for
+    k = question.snapshot.parameters.k
+    return answer(question, read_blocks(chunk, k, names=True, block_bytes=block_bytes))
+
+
+def _write_answers(chunks: tuple[Chunk, ...], file: BinaryIO, question: Question) -> None:
+    for chunk in chunks:
+        write_text(question.snapshot, answer_chunk(chunk, question), file)
+
+
+def write_query(question: Question, inputs: Inputs, output: Output, execution: Execution) -> None:
+    """Write the result as tab-separated text."""
+    header = ("\t".join(column_names(question.snapshot)) + "\n").encode()
+    with (
+        execution.session(reads=[question.snapshot.root]) as session,
+        planned(inputs, session, execution) as tasks,
+    ):
+        scratch = execution.scratch
+        export(
+            session,
+            "query",
+            _write_answers,
+            tasks,
+            output,
+            question,
+            header=header,
+            scratch=scratch,
+        )
+
+
+def _names(part: Answer) -> "pd.Index":
+    import pandas as pd
+    import pyarrow as pa
+
+    letters, bounds = part.names
+    names = pa.LargeStringArray.from_buffers(len(part), pa.py_buffer(bounds), pa.py_buffer(letters))
+    try:
+        names.validate(full=True)
+    except pa.ArrowInvalid:  # not UTF-8
+        return pd.Index(Block(letters, bounds, letters, bounds[1:]).decoded_names())
+    return pd.Index(names.to_pandas())
+
+
+def _answer_frame(chunks: tuple[Chunk, ...], question: Question) -> "pd.DataFrame":
+    import pandas as pd
+
+    parts = (part for chunk in chunks for part in answer_chunk(chunk, question))
+    frames = [to_frame(question.snapshot, _names(part), [part]) for part in parts if len(part)]
+    empty = to_frame(question.snapshot, pd.Index([""])[:0], [])
+    return pd.concat([empty, *frames], ignore_index=True)
+
+
+def query_files(question: Question, inputs: Inputs, execution: Execution) -> "dd.DataFrame":
+    """The result as a lazy table, with a partition for each task."""
+    with (
+        execution.session(reads=[question.snapshot.root]) as session,
+        planned(inputs, session, execution, keep_spool=True) as tasks,
+    ):
+        return lazy_frame(
+            "query", _answer_frame, tasks or [()], question, _answer_frame((), question)
+        )

@@ -1,0 +1,49 @@
+"""Take a batch of super-kmers to their partitions, and the hits to their bands of the matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from obikmer_dask.kernels.grouping import as_words, group
+from obikmer_dask.kernels.matrix import HIT, key_hits
+from obikmer_dask.kernels.superkmer import MAX_KMERS
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.partition import Partition
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import Workspace
+
+BATCH = 1 << 21
+"""Positions or k-mers looked up together."""
+
+_LOCALITY_BITS = 10  # sorting by more bits than the partition's keeps each piece in cache
+
+
+def by_partition(
+    snapshot: Snapshot, records: np.ndarray, routes: np.ndarray, workspace: Workspace
+) -> Iterator[tuple[Partition, np.ndarray]]:
+    """Each partition that has k-mers, with the records that belong there."""
+    bits = snapshot.scheme.partition_bits
+    sorted_bits = max(bits, _LOCALITY_BITS)
+    grouped = workspace.empty("routed", records.shape, np.uint64)
+    offsets = group(records, routes, 1 << sorted_bits, grouped, 32 - sorted_bits)
+    offsets = offsets[:: 1 << (sorted_bits - bits)]
+    for number in np.flatnonzero(np.diff(offsets)).tolist():
+        check_cancelled()
+        if snapshot.rows(number):
+            yield snapshot.partition(number), grouped[offsets[number] : offsets[number + 1]]
+
+
+def by_band(
+    snapshot: Snapshot, records: np.ndarray, routes: np.ndarray, workspace: Workspace
+) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """Hits, with the band that they touch and its first row."""
+    for partition, members in by_partition(snapshot, records, routes, workspace):
+        matrix, hits = partition.matrix, partition.find(members, workspace)
+        most = len(hits) * (2 + (MAX_KMERS >> matrix.band_bits))
+        parts, grouped = (workspace.empty(name, most, HIT) for name in ("parts", "banded"))
+        bands = workspace.empty("bands", most, np.uint32)
+        count = key_hits(hits, matrix.band_bits, parts, bands)
+        offsets = group(as_words(parts), bands[:count], matrix.band_count, as_words(grouped))
+        for band in np.flatnonzero(np.diff(offsets)).tolist():
+            inside = grouped[offsets[band] : offsets[band + 1]]
+            yield inside, matrix.band(band), band << matrix.band_bits

@@ -1,0 +1,38 @@
+"""The false-positive rates of approximate evidence."""
+
+import math
+from typing import NamedTuple
+
+from obikmer_dask.parameters import Parameters, whole_number
+
+
+class FalsePositiveRates(NamedTuple):
+    """The chances that an absent k-mer matches, and that a random read has a hit."""
+
+    kmer: float
+    read: float
+
+
+def estimate_false_positives(
+    *, k: int = 31, fingerprint_bits: int = 8, z: int = 1, read_length: int = 150, layers: int = 1
+) -> FalsePositiveRates:
+    """Work out what ``evidence="approx"`` would cost in false positives.
+
+    An absent k-mer matches each layer with probability 2^−b. A read of length L has
+    L − k − z + 2 places for a run of z chance matches, so about (L − k − z + 2) / 2^(b·z) a layer
+    while that is small.
+
+    Examples
+    --------
+    >>> rates = estimate_false_positives(fingerprint_bits=8, z=3)
+    >>> f"{rates.kmer:.4f} {rates.read:.1e}"
+    '0.0039 7.0e-06'
+    """
+    Parameters(k=k, fingerprint_bits=fingerprint_bits, z=z)
+    places = whole_number("read_length", read_length, 1, 2**62) - k - z + 2
+    kmer = -math.expm1(
+        whole_number("layers", layers, 1, 2**31) * math.log1p(-(2.0**-fingerprint_bits))
+    )
+    # A run starts at the first place, or after a k-mer that does not match.
+    runs = kmer**z * (1 + (places - 1) * (1 - kmer)) if places > 0 else 0.0
+    return FalsePositiveRates(kmer, runs if places == 1 else -math.expm1(-runs))

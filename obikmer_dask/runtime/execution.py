@@ -1,0 +1,33 @@
+"""The keyword arguments that say where and how an operation runs."""
+
+import os
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypedDict
+
+from obikmer_dask.runtime.session import Paths, Session, session
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class RunOptions(TypedDict, total=False):
+    """What every operation on Dask accepts. They mean what they do for `build_collection`."""
+
+    memory: int | str | None
+    scratch: str | os.PathLike[str] | None
+    client: "Client | None"
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The same, checked for spelling and with their defaults."""
+
+    memory: int | str | None = None
+    scratch: str | os.PathLike[str] | None = None
+    client: "Client | None" = None
+    progress: bool | None = None
+
+    def session(self, *, reads: Paths = ()) -> AbstractContextManager[Session]:
+        return session(client=self.client, memory=self.memory, progress=self.progress, reads=reads)

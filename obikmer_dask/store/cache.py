@@ -1,0 +1,50 @@
+"""What a process keeps between queries: mapped layers and decoded bands, within a budget."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+
+class Cache:
+    """Drops what was used longest ago. Keys are tuples that start with a collection's path."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[tuple[Hashable, ...], tuple[Any, int]] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: tuple[Hashable, ...]) -> Any:
+        """The value, or None."""
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def put(self, key: tuple[Hashable, ...], value: Any, size: int, limit: int) -> None:
+        """Keep a value of `size` bytes, and no more than `limit` in all."""
+        with self._lock:
+            self._bytes += size - self._entries.pop(key, (None, 0))[1]
+            self._entries[key] = (value, size)
+            while self._bytes > limit:
+                self._bytes -= self._entries.popitem(last=False)[1][1]
+
+    def forget(self, path: Hashable) -> None:
+        """Drop what belongs to a collection. It never waits, so a finaliser may call it."""
+        if self._lock.acquire(blocking=False):
+            try:
+                for key in [key for key in self._entries if key[0] == path]:
+                    self._bytes -= self._entries.pop(key)[1]
+            finally:
+                self._lock.release()
+
+
+LAYERS = Cache()
+BANDS = Cache()
+
+
+def forget(path: Hashable) -> None:
+    """Unmap a collection's files, so that the disk space of deleted ones comes back."""
+    LAYERS.forget(path)
+    BANDS.forget(path)

@@ -1,0 +1,49 @@
+"""What a reader is told when a file is not what the manifest says."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from obikmer_dask.errors import CollectionError
+from obikmer_dask.store.files import checksum
+from obikmer_dask.store.manifest import read_manifest
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The collection, and the state of it, that a reader has opened."""
+
+    root: Path
+    job: str
+
+    def damaged(self, path: Path | str, cause: str) -> CollectionError:
+        """The error for a bad file: either it is damaged, or a rewrite has taken it away."""
+        with suppress(CollectionError):
+            if read_manifest(self.root).job != self.job:
+                return CollectionError(
+                    f"{self.root} has changed since it was opened; reopen it with open_collection "
+                    f"({path}: {cause})"
+                )
+        return CollectionError(
+            f"{path} is damaged: {cause}; restore it from a copy or rebuild the collection"
+        )
+
+    @contextmanager
+    def reading(self, path: Path) -> Iterator[None]:
+        """Turn the failures of reading files into errors that name them."""
+        try:
+            yield
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError) as error:
+            raise self.damaged(error.filename or path, "it is missing") from error
+        except OSError as error:
+            name = error.filename or path
+            raise CollectionError(f"cannot read {name}: {error.strerror}") from error
+
+    def read_checked(self, path: Path, expected: int | None) -> bytes:
+        """The contents of a small file that has the checksum it should."""
+        with self.reading(path):
+            data = path.read_bytes()
+        if checksum(data) != expected:
+            raise self.damaged(path, "its checksum is wrong")
+        return data

@@ -1,0 +1,48 @@
+"""The names in a collection's folder."""
+
+from pathlib import Path
+
+MANIFEST = "index.meta"
+SENTINELS = {"scattered": "scatter.done", "counted": "count.done", "indexed": "index.done"}
+SPECTRA = "spectrums"
+PARTITIONS = "partitions"
+LOCK = "obikmer.lock"
+WORK = "obikmer-work"
+
+LAYER_META = "layer_meta.json"
+UNITIGS = "unitigs.bin"
+UNITIG_INDEX = "unitigs.bin.idx"
+MPHF = "mphf.bin"
+EVIDENCE = "evidence.bin"
+FINGERPRINTS = "fingerprint.bin"
+OVERFLOW = "overflow.bin"
+MATRICES = {"count": "counts.zarr", "presence": "presence.zarr"}
+
+MAGICS = {
+    UNITIGS: b"OBKUNI01",
+    UNITIG_INDEX: b"OBKIDX01",
+    MPHF: b"OBKPHF01",
+    EVIDENCE: b"OBKEVI01",
+    FINGERPRINTS: b"OBKFPR01",
+    OVERFLOW: b"OBKOVF01",
+}
+
+PADDING = bytes(32)
+"""Ends every file that kernels read, since they load whole words past the last item."""
+
+
+def partition_name(partition: int) -> str:
+    return f"part_{partition:05d}"
+
+
+def layer_name(number: int) -> str:
+    return f"layer_{number}"
+
+
+def layer_folder(root: Path, partition: int, number: int) -> Path:
+    return root / f"{PARTITIONS}/{partition_name(partition)}/{layer_name(number)}"
+
+
+def spectrum_name(layer: int, sample: int) -> str:
+    """The layer's number keeps a new spectrum from ever replacing a committed one."""
+    return f"sample_{sample:05d}.{layer}.json"

@@ -1,0 +1,131 @@
+"""``index.meta``: everything that is known of a collection without opening a partition."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from obikmer_dask.errors import CollectionError, ObikmerError
+from obikmer_dask.parameters import Bounds, Parameters
+from obikmer_dask.store import layout
+
+FORMAT = "obikmer-dask"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A column. Its k-mers are those stored, after its bounds; None where they are not known."""
+
+    label: str
+    metadata: dict[str, str] = field(default_factory=dict)
+    distinct_kmers: int | None = None
+    total_kmers: int | None = None
+    min_count: int | None = None
+    max_count: int | None = None
+    spectrum: str | None = None
+    spectrum_checksum: int | None = None
+
+
+@dataclass(frozen=True)
+class LayerRecord:
+    """One addition. `rows` and `checksums` go by partition; None where it wrote nothing."""
+
+    number: int
+    columns: list[int]
+    accumulates: bool  # some of the columns are samples of earlier layers
+    rows: list[int]
+    checksums: list[int | None]
+    operation: str
+    input_kmers: int
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A collection with no layer is unfinished. `job` names the operation that wrote this."""
+
+    parameters: Parameters
+    bounds: Bounds
+    samples: list[Sample]
+    layers: list[LayerRecord] = field(default_factory=list)
+    job: str = ""
+
+    @property
+    def labels(self) -> list[str]:
+        return [sample.label for sample in self.samples]
+
+    @property
+    def kmers(self) -> int:
+        return sum(sum(layer.rows) for layer in self.layers)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "job": self.job,
+            "parameters": asdict(self.parameters),
+            "bounds": asdict(self.bounds),
+            "samples": [vars(sample) for sample in self.samples],
+            "layers": [vars(layer) for layer in self.layers],
+        }
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Manifest":
+        manifest = cls(
+            Parameters(**fields["parameters"]),
+            Bounds(**fields["bounds"]),
+            [Sample(**sample) for sample in fields["samples"]],
+            [LayerRecord(**layer) for layer in fields["layers"]],
+            fields["job"],
+        )
+        manifest._check()
+        return manifest
+
+    def _check(self) -> None:
+        if self.parameters.m is None or self.parameters.partition_bits is None:
+            raise ValueError("a parameter is missing")
+        if not all(isinstance(label, str) for label in self.labels):
+            raise ValueError("a label is not text")
+        for layer in self.layers:
+            if not len(layer.rows) == len(layer.checksums) == self.parameters.partitions:
+                raise ValueError("a layer does not list every partition")
+            if not all(isinstance(n, int) and n >= 0 for n in (*layer.rows, *layer.columns)):
+                raise ValueError("a layer's sizes are not whole numbers")
+            for rows, checksum in zip(layer.rows, layer.checksums, strict=True):
+                if rows and checksum is None:
+                    raise ValueError("a layer has rows but no checksum")
+        columns = {column for layer in self.layers for column in layer.columns}
+        if self.layers and columns != set(range(len(self.samples))):
+            raise ValueError("the layers' columns are not the samples")
+
+
+def to_json(fields: dict[str, Any]) -> bytes:
+    """JSON with a line for each top-level key."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def read_manifest(root: Path) -> Manifest:
+    """Read and check ``index.meta``."""
+    path = root / layout.MANIFEST
+    try:
+        fields = json.loads(path.read_bytes())
+        if fields["format"] != FORMAT:
+            raise ValueError("another program wrote it")
+        if fields["format_version"] > FORMAT_VERSION:
+            raise CollectionError(
+                f"{root} has format version {fields['format_version']}, newer than the "
+                f"{FORMAT_VERSION} that this release reads; upgrade obikmer-dask"
+            )
+        return Manifest.from_dict(fields)
+    except CollectionError:
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        cause = f"it has no {layout.MANIFEST}" if root.exists() else "it does not exist"
+        raise CollectionError(f"{root} is not a collection: {cause}") from None
+    except OSError as error:
+        raise CollectionError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, ObikmerError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise CollectionError(f"{path} is damaged, or not from obikmer-dask: {cause}") from error

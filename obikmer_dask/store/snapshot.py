@@ -1,0 +1,122 @@
+"""A collection as it was when opened. It is small, and is what tasks are sent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.kernels.minimizer import Scheme
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.store import layout
+from obikmer_dask.store.cache import LAYERS
+from obikmer_dask.store.damage import Origin
+from obikmer_dask.store.layer import Layer, identity, scheme_of
+from obikmer_dask.store.manifest import LayerRecord, Manifest
+from obikmer_dask.store.matrix import Matrix, Step
+from obikmer_dask.store.partition import Partition
+from obikmer_dask.store.spectra import read_spectrum
+
+_MOST_LAYERS = 4096  # mapped at once; each takes up to six of a process's 65,530 maps
+_MOST_BAND_BYTES = 1 << 30
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """`cache_bytes` tells, in whichever process this ends up, how much its caches may hold."""
+
+    root: Path
+    manifest: Manifest
+    cache_bytes: Callable[[], int]
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.manifest.parameters
+
+    @property
+    def scheme(self) -> Scheme:
+        return scheme_of(self.parameters)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.root, self.manifest.job)
+
+    @property
+    def width(self) -> int:
+        """The columns of the matrix."""
+        return 1 if self.parameters.mode == "set" else len(self.manifest.samples)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The labels; but the one column of a set of several samples is called ``any``."""
+        labels = self.manifest.labels
+        return labels if len(labels) == self.width else ["any"]
+
+    def sample_number(self, label: str) -> int:
+        """The position of a label among the samples."""
+        if not isinstance(label, str) or label not in self._numbers:
+            labels = self.manifest.labels
+            known = ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
+            raise ParameterError(f"{self.root} has no sample {label!r}; it has {known}")
+        return self._numbers[label]
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {label: number for number, label in enumerate(self.manifest.labels)}
+
+    def require_samples_apart(self) -> None:
+        """Refuse a set of several samples, for a question about single ones."""
+        if self.width != len(self.manifest.samples):
+            raise ParameterError(
+                f"{self.root} is in set mode, which does not record which sample has a k-mer; "
+                "build it in presence or count mode"
+            )
+
+    def spectrum(self, sample: int) -> np.ndarray:
+        """Rows of (count, k-mers)."""
+        return read_spectrum(self.origin, self.manifest.samples[sample])
+
+    def rows(self, partition: int) -> int:
+        """The k-mers of a partition."""
+        return sum(record.rows[partition] for record in self.manifest.layers)
+
+    def occupied(self) -> list[int]:
+        """The partitions that hold k-mers."""
+        return [number for number in range(self.parameters.partitions) if self.rows(number)]
+
+    def layers(self, partition: int) -> list[tuple[LayerRecord, Layer]]:
+        """The layers that wrote something in a partition."""
+        opened, first_row, budget = [], 0, self.cache_bytes() // 2
+        for record in self.manifest.layers:
+            if (meta_checksum := record.checksums[partition]) is not None:
+                key = (self.root, self.manifest.job, partition, record.number, self.parameters)
+                layer = LAYERS.get(key)
+                if layer is None or not layer.is_unchanged():
+                    rows, columns = record.rows[partition], len(record.columns)
+                    layer = Layer(
+                        self.origin,
+                        layout.layer_folder(self.root, partition, record.number),
+                        meta_checksum,
+                        self.parameters,
+                        identity(self.parameters, partition, first_row, rows, columns),
+                    )
+                    LAYERS.put(key, layer, max(layer.size, budget // _MOST_LAYERS), budget)
+                opened.append((record, layer))
+            first_row += record.rows[partition]
+        return opened
+
+    def partition(self, number: int) -> Partition:
+        """Open a partition for the calling thread."""
+        opened = self.layers(number)
+        layers = [layer for _, layer in opened]
+        steps = [Step(layer, record.columns, record.accumulates) for record, layer in opened]
+        matrix = Matrix(
+            [] if self.parameters.mode == "set" else steps,
+            self.rows(number),
+            self.width,
+            (self.root, self.manifest.job, number, hash(tuple(layer.stamps for layer in layers))),
+            min(self.cache_bytes() // 2, _MOST_BAND_BYTES),
+        )
+        return Partition(self.parameters, layers, matrix)

@@ -1,0 +1,286 @@
+"""The life of one change to a collection: begin or resume, stage, commit, sweep.
+
+Tasks write only under the job's own folders, so one left over from a dead job harms nothing.
+Replacing ``index.meta`` is the commit; whatever it does not name is debris.
+"""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from obikmer_dask.errors import CollectionError, InputError
+from obikmer_dask.store import cache, layout
+from obikmer_dask.store.files import (
+    TEMPORARY_PREFIX,
+    remove,
+    remove_abandoned,
+    replace_file,
+    sync_folder,
+    writing,
+)
+from obikmer_dask.store.lock import locked
+from obikmer_dask.store.manifest import Manifest, read_manifest, to_json
+
+_JOB_FILE = "job.json"
+_SPOOL = "spool"
+_SWEPT_PARTITION = re.compile(r"part_\d{5}")
+_SWEPT_LAYER = re.compile(r"layer_\d+")
+_SWEPT_SPECTRUM = re.compile(r"sample_\d+\.\d+\.json")
+
+
+@dataclass(frozen=True)
+class Job:
+    """An operation under way. The same `request` resumes it."""
+
+    request: dict[str, Any]
+    token: str
+    layer: int
+    scratch: str | None
+
+
+def read_job(root: Path) -> Job | None:
+    """The operation that is running in a collection or was cut short there."""
+    with suppress(OSError, ValueError, TypeError):
+        job = Job(**json.loads((root / layout.WORK / _JOB_FILE).read_bytes()))
+        if re.fullmatch("[0-9a-f]{32}", job.token):
+            return job
+    return None
+
+
+def unfinished_state(folder: Path) -> str:
+    """How far the sentinels in a folder say that a build has come."""
+    reached = (s for s in ("counted", "scattered") if (folder / layout.SENTINELS[s]).exists())
+    return next(reached, "empty")
+
+
+def check_finished(root: Path, manifest: Manifest) -> None:
+    """Refuse a collection that has no layer yet."""
+    if not manifest.layers:
+        raise CollectionError(
+            f"{root} is unfinished; run the command that made it again, without stop_after"
+        )
+
+
+class Transaction:
+    """Made by `transaction`, which holds the lock. `manifest` is the one on disk, if any."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.manifest = read_manifest(root) if (root / layout.MANIFEST).exists() else None
+        self.pending = read_job(root)
+        self.has_begun = False
+
+    @property
+    def is_first(self) -> bool:
+        """Whether there is no finished collection here to protect."""
+        return self.manifest is None or not self.manifest.layers
+
+    @property
+    def is_committed(self) -> bool:
+        """Whether the pending job was cut short only after its commit."""
+        return (
+            self.pending is not None and not self.is_first and self.committed.job == self.job.token
+        )
+
+    @property
+    def committed(self) -> Manifest:
+        assert self.manifest is not None
+        return self.manifest
+
+    @property
+    def job(self) -> Job:
+        assert self.pending is not None
+        return self.pending
+
+    @property
+    def folder(self) -> Path:
+        """Where the job stages what it will commit."""
+        return self.root / layout.WORK / self.job.token
+
+    @property
+    def scratch(self) -> Path:
+        """Where the job keeps what it will not."""
+        return Path(self.job.scratch or self.folder) / f"obikmer-scratch-{self.job.token}"
+
+    @property
+    def sentinels(self) -> Path:
+        """The folder of the job's sentinels. Those of a finished collection stay as they are."""
+        return self.root if self.is_first else self.folder
+
+    def spool_folder(self) -> Path:
+        """An empty folder for inputs that can be read only once."""
+        folder = self.root / layout.WORK / _SPOOL
+        with writing(folder):
+            remove(folder)
+            folder.mkdir(parents=True)
+        return folder
+
+    def finishes(self, request: dict[str, Any]) -> bool:
+        """If the same request was cut short after its commit, do the rest and say so."""
+        if not self.is_committed or self.job.request != request:
+            return False
+        self.end()
+        return True
+
+    def begin(self, request: dict[str, Any], scratch: str | os.PathLike[str] | None = None) -> None:
+        """Resume the job with this request, or clear away any other and start it."""
+        with writing(self.root):
+            if self.pending is not None and self.pending.request != request:
+                # The old job must not be resumed once some of its work has gone.
+                forsaken = replace(self.pending, request={})
+                replace_file(self.root / layout.WORK / _JOB_FILE, to_json(asdict(forsaken)))
+            if self.pending is None or self.pending.request != request:
+                self._sweep()
+                layers = self.manifest.layers if self.manifest else []
+                self.pending = Job(
+                    request,
+                    uuid.uuid4().hex,
+                    max((layer.number + 1 for layer in layers), default=0),
+                    None if scratch is None else os.path.abspath(scratch),
+                )
+                (self.root / layout.WORK).mkdir(exist_ok=True)
+                replace_file(self.root / layout.WORK / _JOB_FILE, to_json(asdict(self.pending)))
+            self.folder.mkdir(exist_ok=True)
+            self.has_begun = True
+            self.scratch.mkdir(parents=True, exist_ok=True)
+
+    def mark(self, state: str) -> None:
+        """Record that a stage is complete."""
+        if not (sentinel := self.sentinels / layout.SENTINELS[state]).exists():
+            replace_file(sentinel, b"")
+
+    def publish_draft(self, draft: Manifest) -> None:
+        """Let a first build be opened, for its state and spectra, before it has a layer."""
+        with writing(self.root):
+            if self.is_first:
+                self._replace_manifest(replace(draft, job=""))
+            for name in (layout.SPECTRA, layout.PARTITIONS):
+                (self.root / name).mkdir(exist_ok=True)
+
+    def install(self, staged: dict[int, Path], partitions: int) -> None:
+        """Move staged layers, by partition, to where the next manifest will look for them."""
+        with writing(self.root):
+            targets = [layout.layer_folder(self.root, n, self.job.layer) for n in range(partitions)]
+            for number, target in enumerate(targets):
+                target.parent.mkdir(exist_ok=True)
+                if number in staged and staged[number].exists():  # else moved by an earlier try
+                    remove(target)
+                    os.rename(staged[number], target)
+            for number in staged:
+                sync_folder(targets[number].parent)
+            sync_folder(self.root / layout.PARTITIONS)
+
+    def commit(self, manifest: Manifest) -> Manifest:
+        """Make `manifest` the collection, and clear away all else."""
+        with writing(self.root):
+            sync_folder(self.root / layout.SPECTRA)
+        self.mark("indexed")
+        self._replace_manifest(replace(manifest, job=self.job.token))
+        self.end()
+        return self.committed
+
+    def end(self) -> None:
+        """Leave only what the manifest names. The job's own record goes last."""
+        cache.forget(self.root)
+        with writing(self.root):
+            remove(self.root / layout.WORK / _SPOOL)
+            self._sweep()
+            remove(self.root / layout.WORK / _JOB_FILE)
+        with suppress(OSError):
+            (self.root / layout.WORK).rmdir()
+        self.pending = None
+
+    def _replace_manifest(self, manifest: Manifest) -> None:
+        replace_file(self.root / layout.MANIFEST, to_json(manifest.to_dict()))
+        self.manifest = manifest
+
+    def _sweep(self) -> None:
+        kept = None if self.is_first else self.manifest
+        if kept is None:
+            for name in reversed(layout.SENTINELS.values()):
+                remove(self.root / name)
+        layers = {layout.layer_name(layer.number) for layer in kept.layers} if kept else set()
+        for partition in _entries(self.root / layout.PARTITIONS, _SWEPT_PARTITION):
+            for layer in _entries(partition, _SWEPT_LAYER):
+                if layer.name not in layers:
+                    remove(layer)
+            if kept is None or int(partition.name[-5:]) >= kept.parameters.partitions:
+                remove(partition)
+        spectra = {sample.spectrum for sample in kept.samples} if kept else set()
+        for spectrum in _entries(self.root / layout.SPECTRA, _SWEPT_SPECTRUM):
+            if spectrum.name not in spectra:
+                remove(spectrum)
+        for folder in (self.root, self.root / layout.SPECTRA):
+            for temporary in folder.glob(f"{TEMPORARY_PREFIX}*"):
+                remove(temporary)
+        if self.pending is not None:
+            remove_abandoned(self.scratch)
+        for entry in _entries(self.root / layout.WORK, re.compile(".*")):
+            if entry.name not in (_JOB_FILE, _SPOOL):
+                remove_abandoned(entry)
+
+    def _abandon(self) -> None:
+        """Leave no trace of a job that cannot be resumed."""
+        self.end()
+        if self.is_first:
+            for name in (layout.SPECTRA, layout.PARTITIONS):
+                with suppress(OSError):
+                    (self.root / name).rmdir()
+            remove(self.root / layout.MANIFEST)
+
+
+def _entries(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
+    names = os.listdir(folder) if folder.is_dir() else []
+    return [folder / name for name in names if pattern.fullmatch(name)]
+
+
+def check_destination(root: Path) -> None:
+    """Refuse a place for a new collection that holds anything but a collection."""
+    with writing(root):
+        if (root / layout.MANIFEST).exists():
+            read_manifest(root)
+        elif root.exists() and not (root.is_dir() and all(map(_is_ours, os.listdir(root)))):
+            raise CollectionError(
+                f"{root} exists and is not a collection; choose a new path or an empty folder"
+            )
+
+
+def _is_ours(name: str) -> bool:
+    return name in (layout.LOCK, layout.WORK) or name.startswith(TEMPORARY_PREFIX)
+
+
+@contextmanager
+def transaction(root: Path, operation: str, *, create: bool = False) -> Iterator[Transaction]:
+    """Lock a collection, or with `create` a place for one, for the length of the block."""
+    is_new = create and not root.exists()
+    if create:
+        check_destination(root)
+        with writing(root):
+            root.mkdir(parents=True, exist_ok=True)
+            sync_folder(root.parent)
+    else:
+        check_finished(root, read_manifest(root))
+    try:
+        with locked(root, operation):
+            change = Transaction(root)
+            earlier = change.pending
+            try:
+                yield change
+            except BaseException as error:
+                # Bad input ends a job for good, as the input must change. A refusal that comes
+                # before `begin` must leave an earlier job as it is.
+                is_ours = earlier is None or change.has_begun
+                if is_ours and (isinstance(error, InputError) or change.pending is None):
+                    with suppress(OSError, CollectionError):
+                        Transaction(root)._abandon()
+                raise
+    finally:
+        if is_new:
+            with suppress(OSError):
+                root.rmdir()  # only if nothing came of it
