@@ -5,7 +5,7 @@ floating-point value, so every constant that meets a word is unsigned.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy import int64, uint64
@@ -15,7 +15,7 @@ from obikmer_dask.kernels.jit import inline, kernel
 
 ZERO, ONE, THREE = uint64(0), uint64(1), uint64(3)
 
-signed: Callable[[Any], int] = int64
+signed = cast("Callable[[Any], int]", int64)
 """Turn a word or a narrow integer into an index. Inside a kernel, `int` would leave it unsigned."""
 
 # A ranked bit vector is blocks of five words: counts, then 256 bits. The counts word holds the
