@@ -34,7 +34,9 @@ def verify(snapshot: Snapshot, execution: Execution) -> None:
 
 def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
     """Return the k-mers of each sample."""
-    for _, layer in snapshot.layers(number):
+    for record, layer in snapshot.layers(number):
+        # Opening a layer checks this too, but it may have been opened long ago.
+        snapshot.origin.read_checked(layer.folder / layout.LAYER_META, record.checksums[number])
         for name in layer.files:
             layer.checked(name)
         layer.check_with_zarr()

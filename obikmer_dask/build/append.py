@@ -42,7 +42,9 @@ def build(
     with execution.session() as session, transaction(root, "build", create=True) as change:
         if not change.is_committed:
             refuse_existing(change, overwrite)  # before any stream is used up
-        request = make_request("build", **asdict(parameters), **inputs.describe(change))
+        request = make_request(
+            "build", **asdict(parameters), **inputs.describe(change), bounds=asdict(bounds)
+        )
         if change.finishes(request):
             return change.committed, "indexed"
         refuse_other_work(change, request, overwrite)
@@ -70,7 +72,9 @@ def add_files(
     with execution.session(reads=[root]) as session, transaction(root, "add") as change:
         base = Snapshot(root, change.committed, cache_bytes)
         chosen = replace(base.manifest.bounds, **bounds)
-        request = make_request("add", accumulate=accumulate, **inputs.describe(change))
+        request = make_request(
+            "add", accumulate=accumulate, **inputs.describe(change), bounds=asdict(chosen)
+        )
         if change.finishes(request):
             return change.committed
         pipeline = Pipeline(change, session, request, execution.scratch)

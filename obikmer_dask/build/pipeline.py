@@ -51,25 +51,21 @@ class Pipeline:
         request: Request,
         scratch: str | os.PathLike[str] | None,
     ) -> None:
-        self._change, self._session, self._request, self._scratch = (
-            change,
-            session,
-            request,
-            scratch,
-        )
+        self._change, self._session, self._request = change, session, request
+        self._scratch = None if scratch is None else os.path.abspath(os.path.expanduser(scratch))
         self._runs: list[Run] = []
         self._seconds: dict[str, float] = {}
 
-    def _begin(self) -> None:
-        self._change.begin(self._request, self._scratch)
+    def _begin(self, scratch: str | None) -> None:
+        self._change.begin(self._request, scratch)
         self._session.require(writes=[self._change.folder, self._change.scratch])
 
     def resume(self) -> bool:
-        """Take up a complete scatter stage, if there is one."""
+        """Take up a complete scatter stage, if there is one, wherever its files are."""
         saved = saved_scatter(self._change)
-        if saved is None or self._change.job.request != self._request:
+        if saved is None or not self._change.can_resume(self._request):
             return False
-        self._begin()
+        self._begin(self._change.job.scratch)
         self.draft, self._seconds = Manifest.from_dict(saved["draft"]), saved["seconds"]
         self._runs = [Run(**run) for run in saved["runs"]]
         self._change.mark("scattered")
@@ -91,7 +87,8 @@ class Pipeline:
     ) -> None:
         """Make a run file of each item. `wording` is kept for whoever resumes."""
         self.draft = draft
-        self._begin()
+        self._begin(self._scratch)
+        self._change.unmark()
         self._change.publish_draft(draft)
         job = Scatter(self._change.scratch, draft.parameters, self._session.task_memory)
         with self._timed("scatter"):
@@ -121,7 +118,7 @@ class Pipeline:
 
     def with_spectrum(self, sample: Sample, number: int, spectrum: np.ndarray) -> Sample:
         """Store the spectrum of the collection's sample `number`."""
-        name = layout.spectrum_name(self._change.job.layer, number)
+        name = layout.spectrum_name(self._change.layer, number)
         return write_spectrum(self._change.root, name, sample, spectrum)
 
     def index(
@@ -134,10 +131,8 @@ class Pipeline:
         # Partitions finished under other bounds are not this call's work.
         folder = change.folder / f"index_{checksum(bounds):08x}"
         self._forget_other_bounds(folder)
-        job, partitions = (
-            Index(self._count_job(bounds), folder, parameters, base),
-            parameters.partitions,
-        )
+        job = Index(self._count_job(bounds), folder, parameters, base)
+        partitions = parameters.partitions
         with self._timed("count-index"):
             summary: Summary = self._session.fold(
                 "count-index", index_partition, range(partitions), operator.add, job
@@ -145,7 +140,7 @@ class Pipeline:
         change.install({number: job.staged_layer(number) for number in summary.layers}, partitions)
         written = [summary.layers.get(number) for number in range(partitions)]
         record = LayerRecord(
-            number=change.job.layer,
+            number=change.layer,
             columns=columns,
             accumulates=base is not None and min(columns) < len(base.manifest.samples),
             rows=[layer[0] if layer else 0 for layer in written],
@@ -166,6 +161,7 @@ class Pipeline:
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Make the finished job the collection."""
+        self._change.publish_draft(replace(manifest, layers=[]))  # the spectra that are promised
         self._change.mark("counted")
         return self._change.commit(manifest)
 

@@ -22,7 +22,7 @@ def make_request(operation: str, **fields: Any) -> Request:
 
 
 def describe_inputs(samples: Sequence[SampleInput]) -> list[list[Any]]:
-    """A row for each file: label, path, size, and time of change or a spooled stream's checksum."""
+    """For each file: label, path, size, time of change or a stream's checksum, and metadata."""
     rows = []
     for sample in samples:
         for path in sample.paths:
@@ -86,8 +86,9 @@ def refuse_existing(change: Transaction, overwrite: bool) -> None:
 def refuse_other_work(change: Transaction, request: Request, overwrite: bool) -> None:
     """So is one that another request has begun."""
     refuse_existing(change, overwrite)
-    if not overwrite and change.pending is not None and change.pending.request not in ({}, request):
-        reason = next(_differences(change.pending.request, request), "the request has changed")
+    begun = change.pending.request if change.pending else {}
+    if begun and not overwrite and not change.can_resume(request):
+        reason = next(_differences(begun, request), "the request has changed")
         raise CollectionError(
             f"cannot resume the unfinished collection {change.root}: {reason}; "
             "repeat the first call, or use overwrite to start again"

@@ -9,6 +9,7 @@ from obikmer_dask.build.pipeline import Pipeline
 from obikmer_dask.build.request import Request, make_request, refuse_other_work
 from obikmer_dask.build.samples import carried_over
 from obikmer_dask.build.scatter import Source, scatter_partition
+from obikmer_dask.errors import CollectionError
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes
@@ -39,19 +40,27 @@ def rewrite_into(
 ) -> Manifest:
     """Make a new collection. `arguments` and `others` are whatever else decides its contents."""
     used = [*(source.snapshot for source in plan.sources), *others]
-    sources, reads = (
-        [snapshot.manifest.job for snapshot in used],
-        [snapshot.root for snapshot in used],
-    )
+    sources = [snapshot.manifest.job for snapshot in used]
     request = make_request(operation, **asdict(plan.parameters), **arguments, sources=sources)
     with (
-        execution.session(reads=reads) as session,
+        execution.session(reads=[snapshot.root for snapshot in used]) as session,
         transaction(root, operation, create=True) as change,
     ):
         if change.finishes(request):
             return change.committed
         refuse_other_work(change, request, overwrite)
+        _refuse_stale_sources(change, used)
         return _run(change, session, request, plan, execution)
+
+
+def _refuse_stale_sources(change: Transaction, sources: list[Snapshot]) -> None:
+    """To replace a collection with a rewrite of its past would undo what has been done since."""
+    for source in sources:
+        is_destination = source.root.resolve() == change.root.resolve()
+        if is_destination and (change.is_first or source.manifest.job != change.committed.job):
+            raise CollectionError(
+                f"{source.root} has changed since it was opened; reopen it with open_collection"
+            )
 
 
 def rewrite_in_place(

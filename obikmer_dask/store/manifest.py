@@ -8,9 +8,12 @@ from typing import Any
 from obikmer_dask.errors import CollectionError, ObikmerError
 from obikmer_dask.parameters import Bounds, Parameters
 from obikmer_dask.store import layout
+from obikmer_dask.store.files import checksum, replace_file
 
 FORMAT = "obikmer-dask"
 FORMAT_VERSION = 1
+
+_CHECKSUM_KEY = b' "checksum": '
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,8 @@ class Manifest:
                 raise ValueError("a layer does not list every partition")
             if not all(isinstance(n, int) and n >= 0 for n in (*layer.rows, *layer.columns)):
                 raise ValueError("a layer's sizes are not whole numbers")
-            for rows, checksum in zip(layer.rows, layer.checksums, strict=True):
-                if rows and checksum is None:
+            for rows, summed in zip(layer.rows, layer.checksums, strict=True):
+                if rows and summed is None:
                     raise ValueError("a layer has rows but no checksum")
         columns = {column for layer in self.layers for column in layer.columns}
         if self.layers and columns != set(range(len(self.samples))):
@@ -106,18 +109,31 @@ def to_json(fields: dict[str, Any]) -> bytes:
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
+def _sealed(body: bytes) -> bytes:
+    """End the JSON with a line that gives the checksum of all the bytes before it."""
+    return body + _CHECKSUM_KEY + b"%d\n}\n" % checksum(body)
+
+
+def write_manifest(root: Path, manifest: Manifest) -> None:
+    """Replace ``index.meta``."""
+    body = to_json(manifest.to_dict()).removesuffix(b"\n}\n") + b",\n"
+    replace_file(root / layout.MANIFEST, _sealed(body))
+
+
 def read_manifest(root: Path) -> Manifest:
     """Read and check ``index.meta``."""
     path = root / layout.MANIFEST
     try:
-        fields = json.loads(path.read_bytes())
+        fields = json.loads(data := path.read_bytes())
         if fields["format"] != FORMAT:
             raise ValueError("another program wrote it")
         if fields["format_version"] > FORMAT_VERSION:
             raise CollectionError(
-                f"{root} has format version {fields['format_version']}, newer than the "
+                f"{path} has format version {fields['format_version']}, newer than the "
                 f"{FORMAT_VERSION} that this release reads; upgrade obikmer-dask"
             )
+        if data != _sealed(data.rpartition(_CHECKSUM_KEY)[0]):
+            raise ValueError("its checksum is wrong")
         return Manifest.from_dict(fields)
     except CollectionError:
         raise

@@ -4,18 +4,16 @@ Tasks write only under the job's own folders, so one left over from a dead job h
 Replacing ``index.meta`` is the commit; whatever it does not name is debris.
 """
 
-import json
 import os
-import re
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from obikmer_dask.errors import CollectionError, InputError
 from obikmer_dask.store import cache, layout
+from obikmer_dask.store.debris import sweep
 from obikmer_dask.store.files import (
     TEMPORARY_PREFIX,
     remove,
@@ -24,33 +22,11 @@ from obikmer_dask.store.files import (
     sync_folder,
     writing,
 )
+from obikmer_dask.store.job import Job, job_file, read_job, write_job
 from obikmer_dask.store.lock import locked
-from obikmer_dask.store.manifest import Manifest, read_manifest, to_json
+from obikmer_dask.store.manifest import Manifest, read_manifest, write_manifest
 
-_JOB_FILE = "job.json"
 _SPOOL = "spool"
-_SWEPT_PARTITION = re.compile(r"part_\d{5}")
-_SWEPT_LAYER = re.compile(r"layer_\d+")
-_SWEPT_SPECTRUM = re.compile(r"sample_\d+\.\d+\.json")
-
-
-@dataclass(frozen=True)
-class Job:
-    """An operation under way. The same `request` resumes it."""
-
-    request: dict[str, Any]
-    token: str
-    layer: int
-    scratch: str | None
-
-
-def read_job(root: Path) -> Job | None:
-    """The operation that is running in a collection or was cut short there."""
-    with suppress(OSError, ValueError, TypeError):
-        job = Job(**json.loads((root / layout.WORK / _JOB_FILE).read_bytes()))
-        if re.fullmatch("[0-9a-f]{32}", job.token):
-            return job
-    return None
 
 
 def unfinished_state(folder: Path) -> str:
@@ -100,13 +76,16 @@ class Transaction:
 
     @property
     def folder(self) -> Path:
-        """Where the job stages what it will commit."""
-        return self.root / layout.WORK / self.job.token
+        return self.job.folder(self.root)
 
     @property
     def scratch(self) -> Path:
-        """Where the job keeps what it will not."""
-        return Path(self.job.scratch or self.folder) / f"obikmer-scratch-{self.job.token}"
+        return self.job.scratch_folder(self.root)
+
+    @property
+    def layer(self) -> int:
+        """The number of the layer that the job makes, which no committed layer has had."""
+        return 0 if self.is_first else self.committed.layers[-1].number + 1
 
     @property
     def sentinels(self) -> Path:
@@ -128,32 +107,43 @@ class Transaction:
         self.end()
         return True
 
-    def begin(self, request: dict[str, Any], scratch: str | os.PathLike[str] | None = None) -> None:
-        """Resume the job with this request, or clear away any other and start it."""
+    def can_resume(self, request: dict[str, Any]) -> bool:
+        """Whether the pending job has done some of the work of this request, and not committed."""
+        return self.pending is not None and self.pending.serves(request) and not self.is_committed
+
+    def begin(self, request: dict[str, Any], scratch: str | None = None) -> None:
+        """Resume the job with this request and scratch, or clear away any other and start it."""
         with writing(self.root):
-            if self.pending is not None and self.pending.request != request:
-                # The old job must not be resumed once some of its work has gone.
-                forsaken = replace(self.pending, request={})
-                replace_file(self.root / layout.WORK / _JOB_FILE, to_json(asdict(forsaken)))
-            if self.pending is None or self.pending.request != request:
+            if self.can_resume(request) and self.job.scratch == scratch:
+                self._record(replace(self.job, request=request))
+            else:
+                self._forsake()
                 self._sweep()
-                layers = self.manifest.layers if self.manifest else []
-                self.pending = Job(
-                    request,
-                    uuid.uuid4().hex,
-                    max((layer.number + 1 for layer in layers), default=0),
-                    None if scratch is None else os.path.abspath(scratch),
-                )
-                (self.root / layout.WORK).mkdir(exist_ok=True)
-                replace_file(self.root / layout.WORK / _JOB_FILE, to_json(asdict(self.pending)))
-            self.folder.mkdir(exist_ok=True)
+                self._record(Job(request, scratch))
             self.has_begun = True
+            self.folder.mkdir(exist_ok=True)
             self.scratch.mkdir(parents=True, exist_ok=True)
+
+    def _record(self, job: Job) -> None:
+        if job != self.pending:
+            write_job(self.root, job)
+            self.pending = job
+
+    def _forsake(self) -> None:
+        """Let no call resume the pending job: part of its work would pass for the whole."""
+        if self.pending is not None:
+            self._record(replace(self.pending, request={}))
 
     def mark(self, state: str) -> None:
         """Record that a stage is complete."""
         if not (sentinel := self.sentinels / layout.SENTINELS[state]).exists():
             replace_file(sentinel, b"")
+
+    def unmark(self) -> None:
+        """Record that none is."""
+        with writing(self.root):
+            for name in reversed(layout.SENTINELS.values()):
+                remove(self.sentinels / name)
 
     def publish_draft(self, draft: Manifest) -> None:
         """Let a first build be opened, for its state and spectra, before it has a layer."""
@@ -166,7 +156,7 @@ class Transaction:
     def install(self, staged: dict[int, Path], partitions: int) -> None:
         """Move staged layers, by partition, to where the next manifest will look for them."""
         with writing(self.root):
-            targets = [layout.layer_folder(self.root, n, self.job.layer) for n in range(partitions)]
+            targets = [layout.layer_folder(self.root, n, self.layer) for n in range(partitions)]
             for number, target in enumerate(targets):
                 target.parent.mkdir(exist_ok=True)
                 if number in staged and staged[number].exists():  # else moved by an earlier try
@@ -191,53 +181,32 @@ class Transaction:
         with writing(self.root):
             remove(self.root / layout.WORK / _SPOOL)
             self._sweep()
-            remove(self.root / layout.WORK / _JOB_FILE)
+            remove(job_file(self.root))
         with suppress(OSError):
             (self.root / layout.WORK).rmdir()
         self.pending = None
 
     def _replace_manifest(self, manifest: Manifest) -> None:
-        replace_file(self.root / layout.MANIFEST, to_json(manifest.to_dict()))
+        write_manifest(self.root, manifest)
         self.manifest = manifest
 
     def _sweep(self) -> None:
-        kept = None if self.is_first else self.manifest
-        if kept is None:
-            for name in reversed(layout.SENTINELS.values()):
-                remove(self.root / name)
-        layers = {layout.layer_name(layer.number) for layer in kept.layers} if kept else set()
-        for partition in _entries(self.root / layout.PARTITIONS, _SWEPT_PARTITION):
-            for layer in _entries(partition, _SWEPT_LAYER):
-                if layer.name not in layers:
-                    remove(layer)
-            if kept is None or int(partition.name[-5:]) >= kept.parameters.partitions:
-                remove(partition)
-        spectra = {sample.spectrum for sample in kept.samples} if kept else set()
-        for spectrum in _entries(self.root / layout.SPECTRA, _SWEPT_SPECTRUM):
-            if spectrum.name not in spectra:
-                remove(spectrum)
-        for folder in (self.root, self.root / layout.SPECTRA):
-            for temporary in folder.glob(f"{TEMPORARY_PREFIX}*"):
-                remove(temporary)
+        if self.is_first:
+            self.unmark()
         if self.pending is not None:
             remove_abandoned(self.scratch)
-        for entry in _entries(self.root / layout.WORK, re.compile(".*")):
-            if entry.name not in (_JOB_FILE, _SPOOL):
-                remove_abandoned(entry)
+        sweep(self.root, None if self.is_first else self.manifest)
 
-    def _abandon(self) -> None:
+    def abandon(self) -> None:
         """Leave no trace of a job that cannot be resumed."""
+        with suppress(OSError, CollectionError):  # a full disk must not keep it from making room
+            self._forsake()
         self.end()
         if self.is_first:
             for name in (layout.SPECTRA, layout.PARTITIONS):
                 with suppress(OSError):
                     (self.root / name).rmdir()
             remove(self.root / layout.MANIFEST)
-
-
-def _entries(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
-    names = os.listdir(folder) if folder.is_dir() else []
-    return [folder / name for name in names if pattern.fullmatch(name)]
 
 
 def check_destination(root: Path) -> None:
@@ -278,7 +247,7 @@ def transaction(root: Path, operation: str, *, create: bool = False) -> Iterator
                 is_ours = earlier is None or change.has_begun
                 if is_ours and (isinstance(error, InputError) or change.pending is None):
                     with suppress(OSError, CollectionError):
-                        Transaction(root)._abandon()
+                        Transaction(root).abandon()
                 raise
     finally:
         if is_new:
