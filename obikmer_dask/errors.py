@@ -10,7 +10,7 @@ class ParameterError(ObikmerError, ValueError):
 
 
 class InputError(ObikmerError):
-    """A sequence file or sample sheet that is missing or cannot be read."""
+    """A sequence file, sample sheet or k-mer that is missing or cannot be read."""
 
 
 class CollectionError(ObikmerError):

@@ -89,15 +89,16 @@ def filter_reads(
     """Filter one or two sides into their outputs. Return the reads written to each."""
     with ExitStack() as stack:
         session = stack.enter_context(execution.session(reads=[bait.question.snapshot.root]))
-        plans = [stack.enter_context(planned(inputs, session, execution)) for inputs, _ in sides]
+        outputs = [output for _, output in sides]
+        plans = [stack.enter_context(planned(i, outputs, session, execution)) for i, _ in sides]
         chunks = [[chunk for task in plan for chunk in task] for plan in plans]
-        folder = stack.enter_context(shared_folder(session, execution.scratch, sides[0][1]))
+        folder = stack.enter_context(shared_folder(session, execution.scratch, outputs[0]))
         tasks = [(side, n, chunk) for side, own in enumerate(chunks) for n, chunk in enumerate(own)]
         sizes = iter(session.map("match", _judge, tasks, bait, folder))
         firsts = [np.cumsum([0, *(next(sizes) for _ in own)]) for own in chunks]
         _check_pairs(chunks, [int(own[-1]) for own in firsts], interleaved)
         verdicts = _Verdicts(folder, firsts, interleaved, invert)
-        for (_, output), own, edges in zip(sides, chunks, firsts, strict=True):
+        for output, own, edges in zip(outputs, chunks, firsts, strict=True):
             items = zip(own, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
             written = export(
                 session, "copy", _copy, items, output, verdicts, scratch=execution.scratch

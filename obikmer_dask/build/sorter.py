@@ -97,10 +97,13 @@ class Sorter:
         return self._sorted, self._loaded[first - self._first :]
 
     def buckets(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each bucket in use, with its records. None may be larger than the capacity."""
+        """Each bucket in use, with all its records."""
         for bucket in np.flatnonzero(self.sizes).tolist():
-            records, offsets = self.load(bucket)
-            yield bucket, records[offsets[0] : offsets[1]]
+            if self.sizes[bucket] <= self.capacity:
+                records, offsets = self.load(bucket)
+                yield bucket, records[offsets[0] : offsets[1]]
+            else:
+                yield bucket, np.concatenate([*map(np.copy, self.stream(bucket, self.capacity))])
 
     def stream(self, bucket: int, batch: int) -> Iterator[np.ndarray]:
         """The records of a bucket of any size, up to `batch` at a time."""

@@ -4,11 +4,12 @@ import atexit
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
+from obikmer_dask.errors import ParameterError
 from obikmer_dask.query.router import BATCH
 from obikmer_dask.query.tables import column_names, to_frame, write_text
 from obikmer_dask.query.tally import Answer, Question, answer
@@ -30,16 +31,23 @@ Output = str | os.PathLike[str] | BinaryIO
 
 @contextmanager
 def planned(
-    inputs: Inputs, session: Session, execution: Execution, *, keep_spool: bool = False
+    inputs: Inputs, outputs: Sequence[Output], session: Session, execution: Execution
 ) -> Iterator[list[tuple[Chunk, ...]]]:
-    """Tasks of whole records. Copies of streams last for the block, or else until Python exits."""
+    """Tasks of whole records, from inputs that none of the `outputs` would replace.
+
+    Copies of streams last for the block; with no outputs, which is a lazy use, until Python exits.
+    """
     samples = resolve_inputs(inputs, unique_labels=False)
+    read = {os.path.realpath(path) for sample in samples for path in sample.paths}
+    for output in (output for output in outputs if isinstance(output, str | os.PathLike)):
+        if os.path.isfile(output) and os.path.realpath(output) in read:
+            raise ParameterError(f"the output {output} is also an input; choose another name")
     with ExitStack() as stack:
         if any(is_stream(path) for sample in samples for path in sample.paths):
             parent = execution.scratch or (Path.cwd() if session.on_cluster else None)
             with writing(Path(parent or tempfile.gettempdir())):
                 folder = tempfile.mkdtemp(prefix=".obikmer-spool-", dir=parent)
-            (atexit.register if keep_spool else stack.callback)(shutil.rmtree, folder, True)
+            (stack.callback if outputs else atexit.register)(shutil.rmtree, folder, True)
             samples = spool_streams(samples, folder)
         tasks = plan_reading(samples, whole_records=True).tasks
         session.require(reads=[path for sample in samples for path in sample.paths])
@@ -63,7 +71,7 @@ def write_query(question: Question, inputs: Inputs, output: Output, execution: E
     header = ("\t".join(column_names(question.snapshot)) + "\n").encode()
     with (
         execution.session(reads=[question.snapshot.root]) as session,
-        planned(inputs, session, execution) as tasks,
+        planned(inputs, [output], session, execution) as tasks,
     ):
         scratch = execution.scratch
         export(
@@ -104,7 +112,7 @@ def query_files(question: Question, inputs: Inputs, execution: Execution) -> "dd
     """The result as a lazy table, with a partition for each task."""
     with (
         execution.session(reads=[question.snapshot.root]) as session,
-        planned(inputs, session, execution, keep_spool=True) as tasks,
+        planned(inputs, [], session, execution) as tasks,
     ):
         return lazy_frame(
             "query", _answer_frame, tasks or [()], question, _answer_frame((), question)

@@ -38,9 +38,9 @@ def _encode_strings(kmers: Sequence[Any], k: int) -> np.ndarray:
     if len(codes) != len(kmers) * (k + 1) - 1 or encode_kmers(codes, k, words) >= 0:
         for kmer in kmers:
             if len(letters := encode_text(kmer)) != k:
-                raise ParameterError(f"the k-mer {kmer[:80]!r} has {len(letters)} bases, not {k}")
+                raise InputError(f"the k-mer {kmer[:80]!r} has {len(letters)} bases, not {k}")
             if letters.max() > 3:
-                raise ParameterError(f"the k-mer {kmer!r} has a letter other than A, C, G, T or U")
+                raise InputError(f"the k-mer {kmer!r} has a letter other than A, C, G, T or U")
     return words
 
 
@@ -53,15 +53,12 @@ def encode(kmers: Kmers, k: int) -> np.ndarray:
         if not (listed and all(isinstance(kmer, int | np.integer) for kmer in listed)):
             step = BATCH // k
             parts = (_encode_strings(listed[i : i + step], k) for i in range(0, len(listed), step))
-            try:
-                return np.concatenate([np.zeros(0, np.uint64), *parts])
-            except InputError as error:
-                raise ParameterError(str(error)) from None
+            return np.concatenate([np.zeros(0, np.uint64), *parts])
         kmers = np.array(listed, object)
     if kmers.ndim != 1:
         raise ParameterError(f"k-mers must be a one-dimensional array, not {kmers.shape}")
     if len(kmers) and not (int(kmers.min()) >= 0 and int(kmers.max()) < 4**k):
-        raise ParameterError(f"a k-mer of {k} bases is a number from 0 to 4**{k} - 1")
+        raise InputError(f"a k-mer of {k} bases is a number from 0 to 4**{k} - 1")
     return kmers.astype(np.uint64, copy=False)
 
 

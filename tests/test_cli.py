@@ -1,0 +1,155 @@
+"""The command line: its tables, its exit statuses, and what goes to which stream."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+import oracle
+from obikmer_dask import open_collection
+from obikmer_dask.cli import commands
+from support import READS, VIRUSES, assert_holds, expected_table, relatives, write_samples
+
+SAMPLES = relatives(3, 300)
+ROWS = expected_table(SAMPLES, k=21)
+COMMAND = [sys.executable, "-m", "obikmer_dask"]
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def table(*arguments):
+    return [line.split("\t") for line in run(*arguments).stdout.splitlines()]
+
+
+@pytest.fixture(autouse=True)
+def built(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_samples(tmp_path, SAMPLES)
+    (tmp_path / "sheet.csv").write_text("label,path,site\ns0,0.fa,x\ns1,1.fa,y\ns2,2.fa,y\n")
+    assert run("build", "--samples", "sheet.csv", "-o", "c", "-k", 21, "--threads", 2).stdout == ""
+
+
+def test_tables():
+    header, (kmer, row) = ["kmer", *SAMPLES], next(iter(ROWS.items()))
+    assert table("lookup", "c", kmer, "A" * 21) == [
+        header,
+        [kmer, *map(str, row)],
+        ["A" * 21, *"000"],
+    ]
+    assert table("profile", "c", kmer + "N")[1:] == [["0", *map(str, row)], ["1", *"000"]]
+    first, *lines = table("dump", "c")
+    assert (first, {kmer: list(map(int, row)) for kmer, *row in lines}) == (header, ROWS)
+    only = table("dump", "c", "--ingroup", "s1", "--ingroup", "s2", "--outgroup", "site=x")[1:]
+    assert {line[0] for line in only} == {kmer for kmer, row in ROWS.items() if row == [0, 1, 1]}
+    assert table("spectrum", "c", "s1") == [["count", "kmers"], ["1", "280"]]
+    assert table("spectrum", "c")[:2] == [["sample", "count", "kmers"], ["s0", "1", "280"]]
+    assert table("samples", "c")[1] == ["s0", "280", "280", "x"]
+    assert "no coverage peak" in table("estimate-genome", "c", "s0")[1][4]
+    assert table("estimate", "--fingerprint-bits", 8, "-z", 3)[1] == ["0.00390625", "7.00608e-06"]
+
+
+def test_query(tmp_path):
+    header, *lines = table("query", "c", "0.fa")
+    assert header == ["query", "sample", "kmers", "hits", "fraction", "mean_count"]
+    expected = oracle.query(ROWS, list(SAMPLES), {"r0": SAMPLES["s0"][0]}, 21)
+    assert [(*line[:2], int(line[2]), int(line[3])) for line in lines] == [e[:4] for e in expected]
+    assert run("query", "c", "0.fa", "-o", "out.tsv", "--min-fraction", 1).stdout == ""
+    assert (tmp_path / "out.tsv").read_text().splitlines()[1:] == ["r0\ts0\t280\t280\t1.0\t1.0"]
+    matching = run("filter-reads", "c", "0.fa", "1.fa", "--samples", "s1", "--min-fraction", 1)
+    assert matching.stdout == (tmp_path / "1.fa").read_text()
+
+
+def test_info():
+    info = json.loads(run("info", "c", "--json").stdout)
+    assert (info["k"], info["kmers"], info["state"]) == (21, len(ROWS), "indexed")
+    assert f"{len(ROWS)} of length 21" in run("info", "c").stdout
+
+
+def test_changes(tmp_path):
+    run("build", "0.fa", "-o", "a", "-k", 21, "--evidence", "approx", "--min-count", "auto")
+    run("build", "2.fa", "-o", "b", "-k", 21, "--stop-after", "count")
+    run("build", "2.fa", "-o", "b", "-k", 21)
+    run("add", "a", "1.fa")
+    run("merge", "a", "b", "-o", "merged")
+    run("add", "a", "b")
+    run("compact", "a", "--partition-bits", 2)
+    run("reindex", "a", "--evidence", "sparse")
+    run("reindex", "a", "exact")
+    run("rename", "a", "0", "s0", "1", "s1", "2", "s2")
+    run("annotate", "a", "sheet.csv")
+    for name in ("a", "merged"):
+        assert_holds(open_collection(name), ROWS)
+        assert "no damage" in run("verify", name).stdout
+    run("filter", "a", "-o", "core", "--ingroup", "site=y")
+    run("drop", "a", "s2")
+    for operation in ("union", "intersection", "difference"):
+        run(operation, "a", "b", "-o", operation)
+    tests = {
+        "core": lambda row: row[1] and row[2],
+        "union": any,
+        "intersection": lambda row: any(row[:2]) and row[2],
+        "difference": lambda row: not row[2],
+    }
+    for name, passes in tests.items():
+        assert len(open_collection(name)) == sum(bool(passes(row)) for row in ROWS.values())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("build absent.fa -o d", 1, "absent.fa"),
+        ("build sheet.csv -o d", 1, "sheet.csv"),
+        ("build 0.fa -o c", 1, "already holds a collection"),
+        ("build 0.fa -o 1.fa", 1, "not a collection"),
+        ("info nowhere", 1, "nowhere is not a collection"),
+        ("dump c -o nowhere/out.tsv", 1, "nowhere/out.tsv"),
+        ("query c 0.fa -o 0.fa", 2, "is also an input"),
+        ("build 0.fa -o d -k 99", 2, "k must be from 5 to 31"),
+        ("build 0.fa -o d --memory 1MB", 2, "at least"),
+        ("lookup c ACGT", 1, "4 bases, not 21"),
+        ("spectrum c s9", 2, "no sample 's9'"),
+    ],
+)
+def test_an_error_is_one_line(arguments, status, message):
+    result = run(*arguments.split(), status=status)
+    assert result.stdout == ""
+    (line,) = result.stderr.splitlines()
+    assert line.startswith("obikmer-dask: error: ")
+    assert message in line
+
+
+@pytest.mark.parametrize(
+    "arguments", ["build -o d", "build 0.fa -o d --min-count x", "rename c s0", "reindex c", "frob"]
+)
+def test_bad_usage(arguments):
+    assert "Usage:" in run(*arguments.split(), status=2).stderr
+
+
+def test_standard_input_warnings_and_a_closed_pipe(tmp_path):
+    (tmp_path / "empty.fa").touch()
+    command = [*COMMAND, "build", "-", "empty.fa", VIRUSES, "-o", "d"]
+    done = subprocess.run(command, input=READS.read_bytes(), capture_output=True, check=True)
+    assert done.stdout == b""
+    assert done.stderr.decode().splitlines()[-1].startswith("obikmer-dask: warning: empty sample")
+    assert b"\x1b" not in done.stderr  # no progress bar in a log
+    assert open_collection("d").samples["total_kmers"].iloc[0] > 70_000
+
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*COMMAND, "dump", "d", "--no-progress"], **pipes) as dump:
+        assert dump.stdout.readline().startswith(b"kmer\t")
+        dump.stdout.close()
+        assert (dump.stderr.read(), dump.wait()) == (b"", 0)
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "obikmer_dask", "build", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "click" in imported
+    assert not imported & {"numpy", "numba", "dask", "zarr", "pandas"}
