@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Unpack
 from obikmer_dask.analysis import views
 from obikmer_dask.analysis.dump import dump
 from obikmer_dask.analysis.selection import ExportOptions, split_options
+from obikmer_dask.analysis.unitigs.output import write_unitigs
 from obikmer_dask.collection.base import Described
 from obikmer_dask.query.files import Output
 
@@ -33,6 +34,32 @@ class Exporting(Described):
         (186, 5)
         """
         dump(self._snapshot, output, *split_options(self._snapshot, options))
+
+    def write_unitigs(
+        self, path: Output, *, gfa: bool = False, **options: Unpack[ExportOptions]
+    ) -> int:
+        """Write the maximal unitigs of every k-mer, or of those chosen by the keywords of `filter`.
+
+        Parameters
+        ----------
+        path : path or binary file
+            Gets FASTA records named 0, 1, 2 and so on, compressed if the name ends in .gz.
+        gfa : bool
+            Write GFA 1, with the links between unitigs. A name in .gfa or .gfa.gz implies it.
+
+        Returns
+        -------
+        int
+            The number of unitigs.
+
+        Examples
+        --------
+        >>> bees.write_unitigs("viruses.gfa")
+        532
+        >>> bees.write_unitigs("core.fa", min_ingroup=4)
+        21
+        """
+        return write_unitigs(self._snapshot, path, gfa, *split_options(self._snapshot, options))
 
     def to_dask_dataframe(self) -> "dd.DataFrame":
         """A lazy table with a row for each k-mer: ``kmer`` as text, then a column a sample.

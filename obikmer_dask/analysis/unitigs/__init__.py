@@ -1,0 +1,1 @@
+"""The maximal unitigs of a collection, found bucket by bucket through scratch files."""

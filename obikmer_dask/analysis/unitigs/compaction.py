@@ -1,0 +1,143 @@
+"""From paths to maximal unitigs: meet at the junctions, then glue fragments in rounds."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, pairwise
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from obikmer_dask.analysis.selection import Selection, selected_paths
+from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
+from obikmer_dask.kernels import junction
+from obikmer_dask.kernels.fragment import ROW_WORDS
+from obikmer_dask.kernels.glue import glue
+from obikmer_dask.kernels.grouping import group
+from obikmer_dask.kernels.minimizer import CELL_BITS, Scheme
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.layer import scheme_of
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import Workspace, borrow
+
+Item = TypeVar("Item")
+
+
+class Limits(NamedTuple):
+    """Sizes that fit the least memory of a task. Being fixed, they keep the output the same."""
+
+    bucket_kmers: int = 1 << 21
+    bucket_records: int = 1 << 19
+    block_records: int = 1 << 13  # worked on at once, in the processor's cache
+    tasks: int = 512  # in a stage, since each bucket is read from the files of all
+
+
+LIMITS = Limits()
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The unitigs that were finished in one bucket."""
+
+    rows: Shuffle
+    unitigs: int
+
+
+@dataclass(frozen=True)
+class _Round:
+    """`fragments_in` turns the records of a bucket of `source` into arrays of fragments."""
+
+    number: int
+    source: Shuffle
+    target: Shuffle
+    fragments_in: Callable[[np.ndarray, "_Round", Workspace], Iterator[np.ndarray]]
+    k: int
+    limits: Limits
+
+
+def shares(items: Sequence[Item], tasks: int) -> list[Sequence[Item]]:
+    """Divide items among at most so many tasks."""
+    step = max(-(-len(items) // tasks), 1)
+    return [items[first : first + step] for first in range(0, len(items), step)]
+
+
+def _send_stretches(
+    partitions: Sequence[int],
+    snapshot: Snapshot,
+    selection: Selection | None,
+    scheme: Scheme,
+    target: Shuffle,
+    step: int,
+) -> Parcel:
+    with target.sending() as sender, borrow("unitigs") as workspace:
+        for partition in partitions:
+            for paths in selected_paths(snapshot, partition, selection):
+                for first in range(0, len(paths), step):
+                    sender.add(*junction.split(paths[first : first + step], scheme, workspace))
+    return sender.parcel
+
+
+def _cut_by_cells(
+    stretches: np.ndarray, this: _Round, workspace: Workspace
+) -> Iterator[np.ndarray]:
+    grouped = workspace.empty("grouped", stretches.shape, np.uint64)
+    offsets = group(stretches, junction.cells(stretches), 1 << CELL_BITS, grouped)
+    cells = np.searchsorted(offsets, np.arange(0, len(grouped), this.limits.block_records))
+    for start, stop in pairwise(sorted({*offsets[cells].tolist(), len(grouped)})):
+        yield junction.cut(grouped[start:stop], this.k, workspace)
+
+
+def _all_at_once(fragments: np.ndarray, *_: object) -> Iterator[np.ndarray]:
+    yield fragments
+
+
+def _glue_buckets(buckets: Sequence[range], this: _Round) -> tuple[Parcel, list[Batch]]:
+    finished, batches = Shuffle(this.target.folder, ROW_WORDS), []
+    with this.target.sending() as onward, borrow("unitigs") as workspace:
+        for bucket in buckets:
+            records, unitigs = this.source.read(workspace, bucket), 0
+            with finished.sending() as aside:
+                for fragments in this.fragments_in(records, this, workspace):
+                    check_cancelled()
+                    glued, whole = glue(fragments, this.k, this.number, workspace)
+                    onward.add(glued.fragments, glued.routes)
+                    aside.add(glued.unitigs)
+                    unitigs += whole
+            batches.append(Batch(finished.received([aside.parcel]), unitigs))
+    return onward.parcel, batches
+
+
+def _split_paths(
+    session: Session, snapshot: Snapshot, selection: Selection | None, folder: Path
+) -> Shuffle:
+    """Send every end of a k-mer to the bucket of its junction."""
+    partitions, parameters = snapshot.occupied(), snapshot.parameters
+    kmers = sum(map(snapshot.rows, partitions))
+    stretches = Shuffle(folder, 2, bits_for(kmers, LIMITS.bucket_kmers))
+    # The automatic m, as the collection's own may make uneven buckets or short stretches.
+    automatic = Parameters(parameters.k, seed=parameters.seed).settled(kmers)
+    scheme = scheme_of(automatic)._replace(partition_bits=stretches.bits)
+    tasks = shares(partitions, min(1 << stretches.bits, LIMITS.tasks))
+    shared = (snapshot, selection, scheme, stretches, LIMITS.block_records)
+    return stretches.received(session.map("split", _send_stretches, tasks, *shared))
+
+
+def compact(
+    session: Session, snapshot: Snapshot, selection: Selection | None, folder: Path
+) -> list[Batch]:
+    """Leave the maximal unitigs of the k-mers that pass in files of `folder`."""
+    source, batches = _split_paths(session, snapshot, selection, folder), []
+    for number in count():
+        if not source.records:
+            break
+        stage, fragments_in = ("glue", _all_at_once) if number else ("cut", _cut_by_cells)
+        target = Shuffle(folder, ROW_WORDS, bits_for(source.records, LIMITS.bucket_records))
+        this = _Round(number, source, target, fragments_in, snapshot.parameters.k, LIMITS)
+        tasks = shares(source.buckets(LIMITS.bucket_records), LIMITS.tasks)
+        results = session.map(stage, _glue_buckets, tasks, this)
+        batches += [batch for _, finished in results for batch in finished if batch.unitigs]
+        source.delete()
+        source = target.received(parcel for parcel, _ in results)
+    return batches

@@ -1,0 +1,108 @@
+"""Number the unitigs, link their ends, and write them as FASTA or GFA."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
+from typing import BinaryIO
+
+from obikmer_dask.analysis.selection import Selection
+from obikmer_dask.analysis.unitigs import compaction
+from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
+from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
+from obikmer_dask.kernels.fragment import find_starts
+from obikmer_dask.kernels.graph import find_ends, find_links, format_links, format_unitigs
+from obikmer_dask.query.files import Output
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.runtime.export import export, shared_folder
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import borrow
+
+_GFA_HEADER = b"H\tVN:Z:1.0\n"
+_GFA_SUFFIXES = (".gfa", ".gfa.gz")
+_BLOCK_UNITIGS = 1 << 12
+
+
+@dataclass(frozen=True)
+class _Sequences:
+    """The part of the output for a batch of unitigs, numbered from `first`."""
+
+    batch: Batch
+    first: int
+    gfa: bool
+
+    def write(self, file: BinaryIO) -> int:
+        with borrow("unitigs") as workspace:
+            rows = self.batch.rows.read(workspace)
+            starts = find_starts(rows, workspace)
+            for n in range(0, len(starts), _BLOCK_UNITIGS):
+                check_cancelled()
+                block = starts[n : n + _BLOCK_UNITIGS]
+                file.write(format_unitigs(rows, block, self.first + n, self.gfa, workspace).data)
+        return len(starts)
+
+
+@dataclass(frozen=True)
+class _Links:
+    """The part of the output for a bucket of junctions."""
+
+    ends: Shuffle
+    bucket: range
+    k: int
+
+    def write(self, file: BinaryIO) -> int:
+        with borrow("unitigs") as workspace:
+            for links in find_links(self.ends.read(workspace, self.bucket)):
+                check_cancelled()
+                file.write(format_links(links, self.k, workspace).data)
+        return 0
+
+
+def _write_part(part: _Sequences | _Links, file: BinaryIO) -> int:
+    """Return the number of unitigs written."""
+    return part.write(file)
+
+
+def _send_ends(parts: Sequence[_Sequences], ends: Shuffle, k: int) -> Parcel:
+    with ends.sending() as sender, borrow("unitigs") as workspace:
+        for part in parts:
+            rows = part.batch.rows.read(workspace)
+            sender.add(*find_ends(rows, find_starts(rows, workspace), part.first, k))
+    return sender.parcel
+
+
+def _link(session: Session, parts: list[_Sequences], k: int, folder: Path) -> list[_Links]:
+    """Bring together the ends of unitigs that meet at a junction."""
+    limits, unitigs = compaction.LIMITS, sum(part.batch.unitigs for part in parts)
+    ends = Shuffle(folder, 2, bits_for(2 * unitigs, limits.bucket_records))
+    tasks = shares(parts, min(1 << ends.bits, limits.tasks))
+    ends = ends.received(session.map("link", _send_ends, tasks, ends, k))
+    return [_Links(ends, bucket, k) for bucket in ends.buckets(limits.bucket_records)]
+
+
+def write_unitigs(
+    snapshot: Snapshot, output: Output, gfa: bool, selection: Selection | None, execution: Execution
+) -> int:
+    """Write the maximal unitigs of the k-mers that pass, and return their number."""
+    named_gfa = isinstance(output, str | os.PathLike) and os.fspath(output).endswith(_GFA_SUFFIXES)
+    gfa, scratch = bool(gfa or named_gfa), execution.scratch
+    with execution.session(reads=[snapshot.root]) as session, ExitStack() as stack:
+
+        def parts() -> Iterator[_Sequences | _Links]:
+            """Lazy, so that an output that cannot be written is refused before any work."""
+            folder = stack.enter_context(shared_folder(session, scratch, output))
+            batches = compact(session, snapshot, selection, folder)
+            firsts = accumulate((batch.unitigs for batch in batches), initial=0)
+            sequences = [_Sequences(b, n, gfa) for b, n in zip(batches, firsts, strict=False)]
+            yield from sequences
+            if gfa:
+                yield from _link(session, sequences, snapshot.parameters.k, folder)
+
+        header = _GFA_HEADER if gfa else b""
+        return sum(
+            export(session, "write", _write_part, parts(), output, header=header, scratch=scratch)
+        )

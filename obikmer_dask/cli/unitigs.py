@@ -1,0 +1,24 @@
+"""The command that writes the compacted de Bruijn graph."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from obikmer_dask.cli import options
+
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
+
+@click.command()
+@options.on_collection
+@options.output
+@click.option("--gfa", is_flag=True, help="Write GFA 1 with links, as for a name in .gfa.")
+@options.selection
+@options.computes
+def unitigs(collection: "Collection", output: Any, **keywords: Any) -> None:
+    """Write the maximal unitigs, as FASTA or GFA."""
+    collection.write_unitigs(output, **keywords)
+
+
+COMMANDS = [unitigs]
