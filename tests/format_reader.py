@@ -1,0 +1,174 @@
+"""A reader written from docs/format.md, in plain Python. It shares no code with the package."""
+
+import json
+import struct
+from itertools import islice
+from types import SimpleNamespace
+
+import zarr
+
+import oracle
+
+M32, M64 = 2**32 - 1, 2**64 - 1
+HASH_FIELDS = ["keys", "buckets", "spots", "seed", "width", "pilots", "remap"]
+
+
+def number(bases):
+    return int(bases.translate(str.maketrans("ACGT", "0123")), 4)
+
+
+def scramble(x, a, b):
+    x = x * a & M32
+    return (x ^ x >> 15) * b & M32
+
+
+def mix(x):
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 & M64
+    return (x ^ x >> 27) * 0x94D049BB133111EB & M64
+
+
+def packed(data, offset, width, index):
+    byte, bit = divmod(index * width, 8)
+    return int.from_bytes(data[offset + byte :][:8], "little") >> bit & (1 << width) - 1
+
+
+def rank(data, offset, index):
+    """The ones before a bit, and the bit."""
+    before, *fields = struct.unpack_from("<I4B4Q", data, offset + 40 * (index // 256))
+    word, bit = divmod(index % 256, 64)
+    bits = fields[4 + word]
+    return before + fields[word] + (bits & (1 << bit) - 1).bit_count(), bits >> bit & 1
+
+
+def read_piece(data, offset):
+    values = iter(struct.unpack_from("<29q", data, offset))
+
+    def take(names):
+        return dict(zip(names, islice(values, len(names)), strict=True))
+
+    fields = take(["key", "is_split", "first_row", "rows", "paths", "bases", "starts"])
+    fields["kmer_hash"] = SimpleNamespace(**take(HASH_FIELDS))
+    fields |= take(["values", "value_width"])
+    fields["minimizer_hash"] = SimpleNamespace(**take(HASH_FIELDS))
+    fields |= take(
+        ["anchors", "anchor_width", "anchor_count", "more", "shadowed", "shadowed_count"]
+    )
+    return SimpleNamespace(**fields)
+
+
+class Layer:
+    def __init__(self, folder, columns):
+        self.meta = meta = json.loads((folder / "layer_meta.json").read_text())
+        self.files = {path.name: path.read_bytes() for path in folder.glob("*.bin*")}
+        offsets = (meta["pieces"]["offset"] + 232 * n for n in range(meta["pieces"]["count"]))
+        self.pieces = [read_piece(self.files["unitigs.bin.idx"], offset) for offset in offsets]
+        self.columns = columns
+        self.matrix = [zarr.open_array(path, mode="r")[:] for path in folder.glob("*.zarr")]
+
+    def piece(self, cell, kmer):
+        def search(key):
+            return ([piece for piece in self.pieces if piece.key <= key] or self.pieces[:1])[-1]
+
+        piece = search(cell << 16)
+        return search(piece.key & ~0xFFFF | mix(number(kmer)) >> 48) if piece.is_split else piece
+
+    def slot(self, function, key):
+        h = mix(key + (function.seed + 1) * 0x9E3779B97F4A7C15 & M64)
+        h ^= h >> 32
+        x = h >> 32
+        x2 = x * x >> 32
+        bucket = (((x2 + (x2 * x >> 32)) * 255 >> 9) + (x >> 8)) * function.buckets >> 32
+        pilot = self.files["mphf.bin"][function.pilots + bucket]
+        salted = (h ^ (pilot >> 5) * 0x9E3779B1) * 0x85EBCA6B & M32
+        slot = (salted * function.spots >> 32) + (pilot & 31)
+        if slot < function.keys:
+            return slot
+        return packed(self.files["mphf.bin"], function.remap, function.width, slot - function.keys)
+
+    def kmer(self, piece, r):
+        start = r + (sum(rank(self.files["unitigs.bin.idx"], piece.starts, r)) - 1) * (
+            self.meta["k"] - 1
+        )
+        data, bases = self.files["unitigs.bin"], range(start, start + self.meta["k"])
+        return "".join("ACGT"[data[piece.bases + i // 4] >> 6 - 2 * (i % 4) & 3] for i in bases)
+
+    def candidates(self, piece, kmer, minimizer, position):
+        data, k, m = self.files["evidence.bin"], self.meta["k"], self.meta["m"]
+        if piece.minimizer_hash.keys:
+            entry, mmer = self.slot(piece.minimizer_hash, minimizer), kmer[position : position + m]
+            ones = (1 << piece.anchor_width) - 1
+            while (anchor := packed(data, piece.anchors, piece.anchor_width, entry)) != ones:
+                same = anchor & 1 == (mmer != oracle.canonical(mmer))
+                yield (anchor >> 1) - (position if same else k - m - position)
+                before, goes_on = rank(data, piece.more, entry)
+                if not goes_on:
+                    return
+                entry = piece.minimizer_hash.keys + before
+        if piece.kmer_hash.keys:
+            yield packed(
+                data, piece.values, piece.value_width, self.slot(piece.kmer_hash, number(kmer))
+            )
+
+    def find(self, kmer, cell, minimizer, position):
+        """Whether the k-mer is not listed as shadowed, and its row; or None."""
+        if not (piece := self.piece(cell, kmer)).rows:
+            return None
+        if self.meta["evidence"] != "approx":
+            for r in self.candidates(piece, kmer, minimizer, position):
+                if 0 <= r < piece.rows and oracle.canonical(self.kmer(piece, r)) == kmer:
+                    return True, piece.first_row + r
+            return None
+        data, slot = self.files["fingerprint.bin"], self.slot(piece.kmer_hash, number(kmer))
+        fingerprint = mix(~number(kmer) & M64) >> 64 - piece.value_width
+        if packed(data, piece.values, piece.value_width, slot) != fingerprint:
+            return None
+        shadowed = struct.unpack_from(f"<{piece.shadowed_count}Q", data, piece.shadowed)
+        return number(kmer) not in shadowed, piece.first_row + slot
+
+    def values(self, row):
+        """Each sample with its value."""
+        (matrix,) = self.matrix
+        overflow = dict(struct.iter_unpack("<QQ", self.files.get("overflow.bin", b"")[8:]))
+        for column, sample in enumerate(self.columns if row < len(matrix) else []):
+            if self.meta["mode"] == "presence":
+                yield sample, int(matrix[row, column // 8]) >> column % 8 & 1
+            elif matrix[row, column] == 256**matrix.itemsize - 1:
+                yield sample, overflow[row * len(self.columns) + column]
+            else:
+                yield sample, int(matrix[row, column])
+
+
+class Reader:
+    def __init__(self, root):
+        manifest = json.loads((root / "index.meta").read_text())
+        self.parameters = SimpleNamespace(**manifest["parameters"])
+        self.samples = len(manifest["samples"])
+        self.partitions = [
+            [
+                Layer(root / f"partitions/part_{n:05d}/layer_{layer['number']}", layer["columns"])
+                for layer in manifest["layers"]
+                if layer["checksums"][n] is not None
+            ]
+            for n in range(2**self.parameters.partition_bits)
+        ]
+
+    def hash(self, mmer):
+        x = number(oracle.canonical(mmer))
+        return scramble(
+            (x ^ (x >> 32) * 0x9E3779B1 ^ self.parameters.seed) & M32, 0x2C1B3C6D, 0x297A2D39
+        )
+
+    def lookup(self, kmer):
+        p, kmer = self.parameters, oracle.canonical(kmer)
+        minimizer, position = min((self.hash(kmer[j : j + p.m]), j) for j in range(p.k - p.m + 1))
+        route = scramble(minimizer, 0x85EBCA6B, 0xC2B2AE35)
+        partition, cell = divmod(route >> 18 - p.partition_bits, 2**14)
+        layers = self.partitions[partition]
+        found = [hit for layer in layers if (hit := layer.find(kmer, cell, minimizer, position))]
+        if p.mode == "set":
+            return [int(bool(found))]
+        row = [0] * self.samples
+        for layer in layers if found else []:
+            for sample, value in layer.values(min(found)[1]):
+                row[sample] = min(row[sample] + value, M32 if p.mode == "count" else 1)
+        return row
