@@ -125,10 +125,11 @@ class Layer:
     def data(self) -> LayerData:
         unitigs, index, mphf, evidence = map(self.mapped, layer_files(self.parameters))
         where = self.meta["pieces"]
-        pieces = index[where["offset"] :][: where["count"] * PIECE.itemsize]
+        # Kernels trust the directory, so they get a copy that cannot change once it is checked.
+        pieces = index[where["offset"] :][: where["count"] * PIECE.itemsize].tobytes()
         if checksum(pieces) != where["checksum"]:
             raise self.damaged(layout.UNITIG_INDEX, "the checksum of its directory is wrong")
-        return LayerData(pieces.view(PIECE), unitigs, index, mphf, evidence)
+        return LayerData(np.frombuffer(pieces, PIECE), unitigs, index, mphf, evidence)
 
     @cached_property
     def has_shadowed(self) -> bool:
