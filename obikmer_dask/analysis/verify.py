@@ -1,6 +1,7 @@
 """Read a whole collection and check everything that should hold of it."""
 
 import operator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from obikmer_dask.kernels.superkmer import canonical_kmers, find_minimizers, len
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store import layout
-from obikmer_dask.store.layer import Layer, layer_files
+from obikmer_dask.store.layer import Layer, layer_files, scheme_of
 from obikmer_dask.store.manifest import read_manifest
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
-from obikmer_dask.workspace import Workspace, borrow
+from obikmer_dask.workspace import borrow
 
 
 def verify(snapshot: Snapshot, execution: Execution) -> None:
@@ -42,10 +43,12 @@ def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
         layer.check_with_zarr()
     partition = snapshot.partition(number)
     with borrow("query") as workspace:
-        for layer in partition.layers:
-            for piece in range(len(layer.data.pieces)):
-                check_cancelled()
-                _verify_piece(snapshot, partition, layer, piece, workspace)
+        for layer, piece, paths in _pieces(partition):
+            _verify_hashes(snapshot, layer, piece, paths)
+            _verify_rows(layer, piece, paths, partition.true_rows(paths, workspace))
+        if snapshot.parameters.evidence == "approx":  # chance matches must not hide a k-mer
+            for layer, piece, paths in _pieces(partition):
+                _verify_rows(layer, piece, paths, partition.reported_rows(paths, workspace))
     distinct = np.zeros(snapshot.width, np.int64)
     for band in partition.matrix.bands():
         check_cancelled()
@@ -57,14 +60,20 @@ def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
     return distinct
 
 
-def _verify_piece(
-    snapshot: Snapshot, partition: Partition, layer: Layer, piece: int, workspace: Workspace
-) -> None:
-    scheme, entry, paths = snapshot.scheme, layer.data.pieces[piece], layer.paths(piece)
-    routes = tag_cells(paths, scheme).astype(np.int64)
-    if (routes >> (32 - scheme.partition_bits) != layer.meta["partition"]).any():
-        raise layer.damaged(layout.UNITIGS, "it holds a k-mer of another partition")
+def _pieces(partition: Partition) -> Iterator[tuple[Layer, int, np.ndarray]]:
+    """Each piece of each layer, with its paths ready to be looked up."""
+    for layer in partition.layers:
+        for piece in range(len(layer.data.pieces)):
+            check_cancelled()
+            paths = layer.paths(piece)
+            routes = tag_cells(paths, scheme := scheme_of(layer.parameters)).astype(np.int64)
+            if (routes >> (32 - scheme.partition_bits) != layer.meta["partition"]).any():
+                raise layer.damaged(layout.UNITIGS, "it holds a k-mer of another partition")
+            yield layer, piece, paths
 
+
+def _verify_hashes(snapshot: Snapshot, layer: Layer, piece: int, paths: np.ndarray) -> None:
+    scheme, entry = snapshot.scheme, layer.data.pieces[piece]
     kmers = canonical_kmers(paths, scheme.k)
     if entry["minimizer_hash"]["keys"]:
         minimizers = find_minimizers(paths, scheme)[0].astype(np.uint64)
@@ -72,15 +81,13 @@ def _verify_piece(
         kmers = kmers[np.repeat(layer.is_heavy(piece, minimizers), lengths(paths))]
     _verify_bijection(layer, entry["kmer_hash"], kmers)
 
-    # Look-ups stop at the first layer that has a k-mer, so this also shows the layers disjoint.
-    own = layer.rows(piece, paths)
-    for rows in (partition.true_rows(paths, workspace), partition.reported_rows(paths, workspace)):
-        if ((rows >= 0) & (rows < layer.meta["first_row"])).any():
-            raise layer.damaged(
-                layout.UNITIGS, "it holds a k-mer that an earlier layer answers for"
-            )
-        if (rows != own).any():
-            raise layer.damaged(layer_files(snapshot.parameters)[-1], "a k-mer misses its own row")
+
+def _verify_rows(layer: Layer, piece: int, paths: np.ndarray, found: np.ndarray) -> None:
+    """Look-ups stop at the first layer that has a k-mer, so this also shows the layers disjoint."""
+    if ((found >= 0) & (found < layer.meta["first_row"])).any():
+        raise layer.damaged(layout.UNITIGS, "it holds a k-mer that an earlier layer answers for")
+    if (found != layer.rows(piece, paths)).any():
+        raise layer.damaged(layer_files(layer.parameters)[-1], "a k-mer misses its own row")
 
 
 def _verify_bijection(layer: Layer, mphf: np.void, keys: np.ndarray) -> None:

@@ -1,5 +1,8 @@
 """The sequence files of a job, from the user's argument to their scatter tasks."""
 
+import os
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +42,7 @@ class FileInputs:
             if any(is_stream(path) for sample in self._files for path in sample.paths):
                 self._files = spool_streams(self._files, change.spool_folder())
             rows = describe_inputs(self._files)
+        self._versions = _versions(row[1] for row in rows)
         return {"sample_per_record": self._per_record, "inputs": rows}
 
     def plan(self, session: Session) -> ReadingPlan:
@@ -54,5 +58,20 @@ class FileInputs:
         return [Sample(sample.label, sample.metadata) for sample in self._plan.samples]
 
     def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
-        """Run the plan."""
+        """Run the plan. Its tasks must all have read the same version of each file."""
         pipeline.scatter(draft, scatter_files, enumerate(self._plan.tasks), wording=self._wording)
+        for path, version in _versions(self._versions).items():
+            if version != self._versions[path]:
+                raise InputError(
+                    f"{path}: the file changed while it was being read; "
+                    "wait until it is complete and run again"
+                )
+
+
+def _versions(paths: Iterable[str]) -> dict[str, int]:
+    """When each file was last written. One that has been read may have been deleted since."""
+    versions = {}
+    for path in paths:
+        with suppress(OSError):
+            versions[path] = os.stat(path).st_mtime_ns
+    return versions

@@ -50,6 +50,8 @@ def locked(root: Path, operation: str) -> Iterator[None]:
             os.write(descriptor, holder.encode())
         yield
     finally:
-        with suppress(OSError):
-            path.unlink()
-        os.close(descriptor)
+        try:
+            with suppress(OSError):
+                path.unlink()
+        finally:
+            os.close(descriptor)
