@@ -1,0 +1,109 @@
+"""Take hold of a worker's tasks just as they are about to publish a file or folder."""
+
+import contextvars
+import os
+import re
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+from clusters import PATIENCE_SECONDS, wait_until
+from obikmer_dask.runtime.cancel import Cancelled, check_cancelled
+from obikmer_dask.runtime.job import Work
+
+_patches = ExitStack()  # this and the next are used on the workers
+_raced = []
+
+
+def _before_publishing(action):
+    def replace(source, target, replace=os.replace):
+        action(os.path.basename(target))
+        replace(source, target)
+
+    _patches.enter_context(mock.patch.object(os, "replace", replace))
+
+
+def _remove_patches():
+    _patches.close()
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Holds the tasks that publish a name like `pattern`, until it opens or they are cancelled."""
+
+    folder: Path
+    pattern: str
+
+    @classmethod
+    def install(cls, client, parent, pattern):
+        gate = cls(Path(tempfile.mkdtemp(dir=parent)), pattern)
+        client.run(_before_publishing, gate._hold)
+        return gate
+
+    def _hold(self, name):
+        if re.match(self.pattern, name):
+            (self.folder / f"{os.getpid()}.held").touch()
+            try:
+                wait_until(lambda: check_cancelled() or (self.folder / "open").exists())
+            except Cancelled:
+                (self.folder / "cancelled").touch()
+                raise
+
+    def wait_for_a_task(self):
+        """The process of a worker that is held."""
+        return int(wait_until(lambda: list(self.folder.glob("*.held")))[0].stem)
+
+    def wait_for_a_cancellation(self):
+        wait_until((self.folder / "cancelled").exists)
+
+    def open(self):
+        (self.folder / "open").touch()
+
+
+@contextmanager
+def closed(client, parent, pattern):
+    """A gate on every worker, which opens when the block ends."""
+    gate = Gate.install(client, parent, pattern)
+    try:
+        yield gate
+    finally:
+        gate.open()
+        client.run(_remove_patches)
+
+
+def _run_tasks_twice():
+    twin, apply = contextvars.ContextVar("twin"), Work.apply
+
+    def meet(name):
+        twin.get().wait(PATIENCE_SECONDS)
+        _raced.append(name)
+
+    def twice(work, item):
+        twin.set(threading.Barrier(2))
+        with ThreadPoolExecutor(2) as pool:
+            runs = [pool.submit(contextvars.copy_context().run, apply, work, item) for _ in "12"]
+            return [run.result() for run in runs][-1]
+
+    _before_publishing(meet)
+    _patches.enter_context(mock.patch.object(Work, "apply", twice))
+
+
+def _take_raced():
+    return [_raced.pop() for _ in range(len(_raced))]
+
+
+@contextmanager
+def twinning(client):
+    """Run each task twice, and let neither publish before the other is ready to.
+
+    It gives a function that lists the names over which they have raced.
+    """
+    client.run(_run_tasks_twice)
+    try:
+        yield lambda: [name for names in client.run(_take_raced).values() for name in names]
+    finally:
+        client.run(_remove_patches)

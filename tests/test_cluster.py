@@ -1,0 +1,254 @@
+"""Collections on real worker processes: the same results as on threads, through any failure."""
+
+import io
+import os
+import re
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from unittest import mock
+
+import dask
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import gates
+import oracle
+from clusters import PATIENCE_SECONDS, running_cluster, wait_until
+from faults import contents, tree
+from obikmer_dask import (
+    ClusterError,
+    CollectionError,
+    ParameterError,
+    build_collection,
+    merge_collections,
+    open_collection,
+)
+from obikmer_dask.cli import commands
+from obikmer_dask.runtime.threads import ThreadRunner
+from obikmer_dask.store.layer import Layer
+from support import assert_holds, expected_table, matches, relatives, write_samples
+
+SAMPLES = relatives(3, length=1500)
+ROWS = expected_table(SAMPLES)
+CHUNK_BYTES = 1000
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("cluster"), workers=2) as started:
+        yield started
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    """Every path in these tests is relative, and the workers are in another folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DASK_OBIKMER__CHUNK_BYTES", str(CHUNK_BYTES))
+    with dask.config.set({"obikmer.chunk-bytes": CHUNK_BYTES}):
+        yield
+
+
+@pytest.fixture
+def inputs(tmp_path):
+    paths = write_samples(tmp_path / "inputs", SAMPLES)
+    return {s: path.rename(path.with_stem(s)).relative_to(tmp_path) for s, path in paths.items()}
+
+
+@pytest.fixture
+def expected(inputs):
+    """What a build on threads leaves on disk."""
+    return contents(build_collection(inputs, "threads.obk", partition_bits=2).path)
+
+
+@contextmanager
+def only_on(cluster):
+    """Use the cluster, and fail if this process runs a stage or opens a layer."""
+    with (
+        cluster.client.as_current(),
+        mock.patch.object(ThreadRunner, "run", side_effect=AssertionError),
+        mock.patch.object(Layer, "__init__", side_effect=AssertionError),
+    ):
+        yield
+
+
+def test_every_write_gives_the_same_bytes_as_on_threads(cluster, inputs):
+    def story(name):
+        options = {"evidence": "approx", "partition_bits": 2, "scratch": "scratch"}
+        collection = build_collection({"s0": inputs["s0"]}, name, **options)
+        other = build_collection(inputs["s2"], f"{name}.other", min_count="auto")
+        yield collection
+        yield collection.add(inputs["s1"], scratch="scratch")
+        yield merge_collections([name, other], f"{name}.merged").filter(f"{name}.core")
+        yield collection.add(other)
+        yield collection.add({"s0": inputs["s1"]}, accumulate=True)
+        yield collection.compact(1)
+        yield collection.drop("s0").reindex("sparse")
+
+    on_threads = [contents(collection.path) for collection in story("threads")]
+    with only_on(cluster):
+        assert [contents(collection.path) for collection in story("workers")] == on_threads
+    assert_holds(open_collection("workers"), expected_table({s: SAMPLES[s] for s in ("s1", "s2")}))
+    assert os.listdir("scratch") == []
+
+
+def test_queries_checks_and_exports_run_on_the_workers(cluster, inputs):
+    collection = build_collection(inputs, "c.obk", partition_bits=2)
+    answers = oracle.query(ROWS, list(SAMPLES), {"r0": SAMPLES["s1"][0]}, 31)
+    with only_on(cluster):
+        collection.verify()
+        assert matches(collection.query_files(inputs["s1"]).compute()) == answers
+        collection.write_query(inputs["s1"], text := io.BytesIO())
+        assert collection.filter_reads(inputs["s1"], "kept.fa") == 1
+        collection.dump("dump.tsv.gz")
+        collection.dump("dump.parquet")
+        frame, array = collection.to_dask_dataframe().compute(), collection.to_xarray().compute()
+    assert matches(pd.read_csv(io.BytesIO(text.getvalue()), sep="\t")) == answers
+    for table in (pd.read_csv("dump.tsv.gz", sep="\t"), pd.read_parquet("dump.parquet"), frame):
+        assert {kmer: row for kmer, *row in table.itertuples(index=False)} == ROWS
+    assert dict(zip(array["sequence"].values, array.values.tolist(), strict=True)) == ROWS
+
+    (collection.path / "partitions/part_00002/layer_0/mphf.bin").write_bytes(b"OBKPHF01")
+    with only_on(cluster), pytest.raises(CollectionError, match=r"2/layer_0/mphf\.bin is damaged"):
+        collection.verify()
+
+
+def test_a_task_that_runs_twice_at_once_changes_nothing(cluster, inputs, expected):
+    with gates.twinning(cluster.client) as twins:
+        options = {"partition_bits": 2, "client": cluster.client}
+        build_collection(inputs, "c.obk", stop_after="count", **options)
+        assert contents(build_collection(inputs, "c.obk", **options).path) == expected
+        assert {name.split("_")[0] for name in twins()} == {"run", "spectra", "part"}
+
+
+def test_a_worker_killed_in_each_stage_changes_nothing(cluster, inputs, expected, tmp_path):
+    def run(**keywords):
+        return build_collection(
+            inputs, "c.obk", partition_bits=2, client=cluster.client, **keywords
+        )
+
+    for worker in [cluster.add_worker(wait=False) for _ in range(3)]:
+        cluster.address_of(worker)
+    for stop_after, name in [("scatter", "run_000001"), ("count", "spectra_"), (None, "part_")]:
+        with ThreadPoolExecutor() as pool, gates.closed(cluster.client, tmp_path, name) as gate:
+            working = pool.submit(run, stop_after=stop_after)
+            pid = gate.wait_for_a_task()
+            cluster.remove_worker(next(w for w in cluster.workers if w.process.pid == pid))
+        collection = working.result()
+    assert contents(collection.path) == expected
+
+
+def command_line(cluster):
+    arguments = "build inputs -o c.obk --partition-bits 2 --scheduler"
+    return [*arguments.split(), cluster.address]
+
+
+def run_here(*arguments):
+    result = CliRunner().invoke(commands, arguments, catch_exceptions=False)
+    return result.exit_code, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("blow", "status", "message"),
+    [(signal.SIGKILL, -signal.SIGKILL, ""), (signal.SIGINT, 130, "obikmer-dask: interrupted\n")],
+    ids=["killed", "ctrl-c"],
+)
+def test_the_same_command_resumes_after_its_client_has_gone(
+    cluster, inputs, expected, tmp_path, blow, status, message
+):
+    command = [sys.executable, "-m", "obikmer_dask", *command_line(cluster)]
+    with (
+        gates.closed(cluster.client, tmp_path, "part_00003") as gate,
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c) as cli,
+    ):
+        try:
+            gate.wait_for_a_task()
+            wait_until(lambda: finished_partitions(tmp_path))
+        finally:
+            cli.send_signal(blow)
+        assert (cli.communicate()[1], cli.returncode) == (message, status)
+        gate.wait_for_a_cancellation()
+    finished = finished_partitions(tmp_path)
+    assert open_collection("c.obk").state == "scattered"
+    assert run_here(*command_line(cluster)) == (0, "")
+    assert contents("c.obk") == expected
+    assert finished <= {stamp(path) for path in tmp_path.glob("c.obk/partitions/*/*/mphf.bin")}
+
+
+def heed_ctrl_c():
+    """A shell makes its background jobs, and so their children, ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def stamp(path):
+    return path.stat().st_ino, path.stat().st_mtime_ns
+
+
+def finished_partitions(folder):
+    return set(map(stamp, folder.glob("c.obk/obikmer-work/*/index_*/part_*/layer/mphf.bin")))
+
+
+def test_a_bad_input_gives_the_same_line_as_on_threads(cluster, inputs, tmp_path):
+    read = f"@r\n{SAMPLES['s0'][0][:50]}\n+\n{'I' * 50}\n"
+    (tmp_path / "inputs/z.fq").write_text(read * 100 + "@r\nACGT\n+\nII\n" + read * 100)
+    status, message = run_here(*command_line(cluster))
+    assert (status, message) == run_here(*command_line(cluster)[:-2])
+    assert status == 1
+    assert re.fullmatch(r"obikmer-dask: error: .*z\.fq, line 40\d\b.*\n", message)
+    assert os.listdir() == ["inputs"]
+
+
+def test_a_budget_that_cannot_work_is_refused_with_the_least_that_does(cluster, inputs, expected):
+    for name, client in [("here", None), ("there", cluster.client)]:
+
+        def run(memory, name=name, client=client):
+            return build_collection(inputs, name, partition_bits=2, memory=memory, client=client)
+
+        with pytest.raises(ParameterError, match="too small") as refusal:
+            run("50MB")
+        least = int(re.search(r"set memory to at least (\d+)MB", str(refusal.value))[1])
+        with pytest.raises(ParameterError, match="too small"):
+            run(f"{least - 1}MB")
+        assert not os.path.exists(name)
+        assert contents(run(f"{least}MB").path) == expected
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/cwd"), reason="needs Linux's /proc")
+def test_scratch_that_is_not_shared_is_refused_and_can_be_replaced(cluster, inputs, expected):
+    options = {"partition_bits": 2, "client": cluster.client}
+    with pytest.raises(ClusterError, match=r"worker tcp://\S+ does not see .* /proc/self/cwd/tmp"):
+        build_collection(inputs, "c.obk", scratch="/proc/self/cwd/tmp", **options)
+    assert contents(build_collection(inputs, "c.obk", scratch="tmp", **options).path) == expected
+    assert tree("tmp") == {".": None}
+
+
+def test_a_watched_build_reports_its_stages(inputs, expected, tmp_path):
+    arguments = "build inputs -o c.obk --partition-bits 2 --dashboard --report report.html"
+    status, message = run_here(*arguments.split())
+    assert status == 0
+    assert re.fullmatch(r"Dashboard: http://127\.0\.0\.1:\d+/status\n", message)
+    assert contents("c.obk") == expected
+    (layer,) = open_collection("c.obk").info()["layers"]
+    assert list(layer["seconds"]) == ["scatter", "count-index"]
+    assert all(f'"{stage}"' in (tmp_path / "report.html").read_text() for stage in layer["seconds"])
+
+
+def test_the_same_call_resumes_after_the_scheduler_is_lost(cluster, inputs, expected, tmp_path):
+    def run(client):
+        return build_collection(inputs, "c.obk", partition_bits=2, client=client)
+
+    (folder := tmp_path / "doomed").mkdir()
+    with ThreadPoolExecutor() as pool, running_cluster(folder, workers=1) as doomed:
+        gate = gates.Gate.install(doomed.client, tmp_path, "run_000002")
+        working = pool.submit(run, doomed.client)
+        gate.wait_for_a_task()
+        doomed.scheduler.kill()
+        with pytest.raises(ClusterError, match=f"the scheduler at {doomed.address}.* repeat"):
+            working.result()
+        assert contents(run(cluster.client).path) == expected
+        gate.open()  # whatever the orphaned worker does now must do no harm
+        doomed.workers[0].process.wait(PATIENCE_SECONDS)
+    assert contents("c.obk") == expected
