@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from obikmer_dask.kernels.runs import run_edges
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.store.cache import BANDS
 from obikmer_dask.store.layer import Layer
@@ -25,19 +26,25 @@ class Step:
     _decoded: tuple[int, np.ndarray] | None = None
 
     def rows(self, start: int, stop: int) -> np.ndarray:
-        """Those of the rows that the array has. They must lie in one chunk."""
+        """Those of the rows that the array has, presence still packed. They lie in one chunk."""
         array = self.layer.array
         number, offset = divmod(start, array.band_rows)
         if self._decoded is None or self._decoded[0] != number:
             self._decoded = number, self._decode(number)
         return self._decoded[1][offset : offset + stop - start]
 
+    def unpacked(self, rows: np.ndarray) -> np.ndarray:
+        """Some of its rows, with a column for each sample."""
+        if self.layer.parameters.mode != "presence":
+            return rows
+        bits = np.unpackbits(rows.reshape(-1), bitorder="little").reshape(len(rows), -1)
+        return np.ascontiguousarray(bits[:, : len(self.columns)])
+
     def _decode(self, number: int) -> np.ndarray:
         array = self.layer.array
         chunk = array.chunk(number)
         if self.layer.parameters.mode == "presence":
-            bits = np.unpackbits(chunk.reshape(-1), bitorder="little").reshape(len(chunk), -1)
-            return np.ascontiguousarray(bits[:, : len(self.columns)])
+            return chunk
         overflow, first = self.layer.overflow, number * array.band_rows * array.columns
         if len(overflow):
             edges = np.array([first, first + chunk.size], np.uint64)
@@ -73,6 +80,14 @@ class Matrix:
         """Every band in turn, leaving the cache alone. Their types may differ."""
         return map(self._assemble, range(self.band_count))
 
+    def runs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Every band as its runs of equal rows: one row for each run, and their lengths."""
+        for number in range(self.band_count):
+            rows, parts = self._parts(number)
+            edges = run_edges([values for _, values in parts], rows)
+            firsts = [(s, v.take(edges[: edges.searchsorted(len(v))], axis=0)) for s, v in parts]
+            yield self._join(len(edges) - 1, firsts), edges[1:] - edges[:-1]
+
     def take(self, rows: np.ndarray) -> np.ndarray:
         """Some rows, in any order."""
         numbers = rows >> self.band_bits
@@ -94,17 +109,25 @@ class Matrix:
         )
 
     def _assemble(self, number: int) -> np.ndarray:
+        return self._join(*self._parts(number))
+
+    def _parts(self, number: int) -> tuple[int, list[tuple[Step, np.ndarray]]]:
+        """How many rows a band has, and what each step holds of them."""
         start = number << self.band_bits
         stop = min(start + (1 << self.band_bits), self.rows)
+        reaching = (step for step in self._steps if start < step.layer.array.rows)
+        return stop - start, [(step, step.rows(start, stop)) for step in reaching]
+
+    def _join(self, rows: int, stored: list[tuple[Step, np.ndarray]]) -> np.ndarray:
         if not self._steps:
-            return np.ones((stop - start, 1), np.uint8)
-        parts = [(s, s.rows(start, stop)) for s in self._steps if start < s.layer.array.rows]
+            return np.ones((rows, 1), np.uint8)
+        parts = [(step, step.unpacked(values)) for step, values in stored]
         step, values = parts[0]
         if len(parts) == 1 and values.shape[1] == self.columns and not step.is_addition:
             return values
         adds = step.layer.parameters.mode == "count" and any(s.is_addition for s, _ in parts)
         dtype = np.uint32 if adds else np.result_type(*{values.dtype for _, values in parts})
-        band = np.zeros((stop - start, self.columns), dtype)
+        band = np.zeros((rows, self.columns), dtype)
         for step, values in parts:
             target = band[: len(values)]
             if step.is_addition:
