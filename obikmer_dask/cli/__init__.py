@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import click
 
-from obikmer_dask.cli import asking, deriving, writing
+from obikmer_dask.cli import asking, comparing, deriving, unitigs, writing
 from obikmer_dask.errors import ObikmerError, ParameterError
 from obikmer_dask.version import __version__
 
@@ -56,7 +56,13 @@ def _discard_output() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[*writing.COMMANDS, *deriving.COMMANDS, *asking.COMMANDS],
+    commands=[
+        *writing.COMMANDS,
+        *deriving.COMMANDS,
+        *asking.COMMANDS,
+        *unitigs.COMMANDS,
+        *comparing.COMMANDS,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="obikmer-dask")

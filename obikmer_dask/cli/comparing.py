@@ -1,0 +1,158 @@
+"""The commands that compare samples, as text or as plots."""
+
+import copy
+import gzip
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import click
+
+from obikmer_dask.cli import options
+
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
+_IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+
+
+def _write(lines: Iterable[str], output: str | BinaryIO) -> None:
+    encoded = (line.encode() for line in lines)
+    if not isinstance(output, str):
+        output.writelines(encoded)
+        return
+    with gzip.open(output, "wb") if output.endswith(".gz") else open(output, "wb") as file:
+        file.writelines(encoded)
+
+
+def _image_name(_context: click.Context, _option: click.Parameter, name: str) -> str:
+    if Path(name).suffix.lower() not in _IMAGE_SUFFIXES:
+        raise click.BadParameter(f"its name must end in one of {', '.join(_IMAGE_SUFFIXES)}")
+    return name
+
+
+image = click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    callback=_image_name,
+    help="Save the plot here, in the format of the name: .png, .pdf, .svg, ...",
+)
+metric = click.option(
+    "--metric",
+    metavar="NAME",
+    help="jaccard, containment, hamming or mash; with counts also bray_curtis, euclidean, "
+    "hellinger or chord.  [default: jaccard]",
+)
+two_samples = options.together(click.argument("a"), click.argument("b"))
+
+
+@click.command()
+@options.on_collection
+@metric
+@click.option(
+    "--format", "form", type=click.Choice(["tsv", "phylip"]), default="tsv", show_default=True
+)
+@options.output
+@options.computes
+def distance(collection: "Collection", form: str, output: str | BinaryIO, **keywords: Any) -> None:
+    """Write the distance between every two samples, as a square table."""
+    from obikmer_dask.analysis import formats
+
+    names, lines = collection.labels, formats.tsv_lines
+    if form == "phylip":
+        names, lines = formats.phylip_names(names), formats.phylip_lines
+    _write(lines(names, collection._distances(**keywords)), output)
+
+
+distances = copy.copy(distance)
+distances.name, distances.hidden = "distances", True
+
+
+@click.command()
+@options.on_collection
+@metric
+@click.option(
+    "--method",
+    type=click.Choice(["nj", "upgma"]),
+    help="Neighbour-joining or UPGMA.  [default: nj]",
+)
+@options.output
+@options.computes
+def tree(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+    """Write a tree of the samples, as Newick."""
+    _write([collection.tree(**keywords), "\n"], output)
+
+
+@click.command("sharing-spectrum")
+@options.on_collection
+@options.output
+@options.computes
+def sharing_spectrum(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+    """Write the number of k-mers by the number of samples that have them, as TSV."""
+    _write([collection.sharing_spectrum(**keywords).to_csv(sep="\t")], output)
+
+
+@click.command("joint-spectrum")
+@options.on_collection
+@two_samples
+@options.output
+@options.computes
+def joint_spectrum(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+    """Write the number of k-mers by their counts in samples A and B, as TSV."""
+    _write([collection.joint_spectrum(**keywords).to_csv(sep="\t")], output)
+
+
+@click.command("plot-distances")
+@options.on_collection
+@metric
+@image
+@options.computes
+def plot_distances(collection: "Collection", output: str, **keywords: Any) -> None:
+    """Plot the distances as a clustered heat map."""
+    collection.plot_distances(**keywords).savefig(output)
+
+
+@click.command("plot-spectrum")
+@options.on_collection
+@click.argument("labels", metavar="[LABEL]...", nargs=-1)
+@image
+def plot_spectrum(collection: "Collection", labels: tuple[str, ...], output: str) -> None:
+    """Plot the spectra of samples, with their valleys and peaks.
+
+    By default, of all. In place of labels, an expression such as 'species=a|b' chooses them.
+    """
+    collection.plot_spectrum(labels[0] if len(labels) == 1 else labels or None).savefig(output)
+
+
+@click.command("plot-sharing-spectrum")
+@options.on_collection
+@image
+@options.computes
+def plot_sharing_spectrum(collection: "Collection", output: str, **keywords: Any) -> None:
+    """Plot the number of k-mers by the number of samples that have them."""
+    collection.plot_sharing_spectrum(**keywords).savefig(output)
+
+
+@click.command("plot-joint-spectrum")
+@options.on_collection
+@two_samples
+@image
+@options.computes
+def plot_joint_spectrum(collection: "Collection", output: str, **keywords: Any) -> None:
+    """Plot the number of k-mers by their counts in samples A and B."""
+    collection.plot_joint_spectrum(**keywords).savefig(output)
+
+
+COMMANDS = [
+    distance,
+    distances,
+    tree,
+    sharing_spectrum,
+    joint_spectrum,
+    plot_distances,
+    plot_spectrum,
+    plot_sharing_spectrum,
+    plot_joint_spectrum,
+]

@@ -1,0 +1,77 @@
+"""The methods that draw."""
+
+from typing import TYPE_CHECKING, Unpack
+
+from obikmer_dask.analysis.selection import Group, resolve_group
+from obikmer_dask.analysis.spectra import joint_spectrum, sharing_spectrum
+from obikmer_dask.collection.comparing import Comparing
+from obikmer_dask.plots import heat_map, spectra
+from obikmer_dask.runtime.execution import Execution, RunOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plotting(Comparing):
+    """The part of `Collection` that plots.
+
+    Each method draws in `ax`, or else in a new matplotlib figure, and returns the figure.
+    """
+
+    def plot_spectrum(self, labels: Group | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot each sample's `spectrum` with its valley and peak, from the state ``"counted"`` on.
+
+        Parameters
+        ----------
+        labels : label, list of labels or metadata expression, optional
+            The samples; by default all.
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+
+        Examples
+        --------
+        >>> bees.plot_spectrum(["dwv", "vdv1"]).savefig("spectra.png")
+        """
+        known = self.labels
+        chosen = (
+            known if labels is None else [known[n] for n in resolve_group(self._opened, labels)]
+        )
+        return spectra.plot_spectra({label: self._spectrum(label) for label in chosen}, ax)
+
+    def plot_sharing_spectrum(
+        self, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
+    ) -> "Figure":
+        """Plot `sharing_spectrum`, in `ax` or in a new figure.
+
+        Examples
+        --------
+        >>> bees.plot_sharing_spectrum().savefig("sharing.png")
+        """
+        return spectra.plot_sharing(sharing_spectrum(self._snapshot, Execution(**options)), ax)
+
+    def plot_joint_spectrum(
+        self, a: str, b: str, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
+    ) -> "Figure":
+        """Plot `joint_spectrum`, in `ax` or in a new figure.
+
+        Where just one of the two has a coverage peak, as with reads and their assembly, its
+        spectrum is split into a curve for each count in the other. Else the plot is a heat map.
+
+        Examples
+        --------
+        >>> bees.plot_joint_spectrum("dwv", "vdv1").savefig("joint.png")
+        """
+        joint = joint_spectrum(self._snapshot, a, b, Execution(**options))
+        return spectra.plot_joint(joint, (a, b), ax)
+
+    def plot_distances(
+        self, metric: str = "jaccard", *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
+    ) -> "Figure":
+        """Plot `distances` as a heat map under their UPGMA tree, in `ax` or in a new figure.
+
+        Examples
+        --------
+        >>> bees.plot_distances("mash").savefig("distances.png")
+        """
+        return heat_map.plot_distances(self.labels, self._distances(metric, **options), metric, ax)

@@ -1,0 +1,1 @@
+"""Figures from arrays. They know no collection, and need no screen."""

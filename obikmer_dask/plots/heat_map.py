@@ -1,0 +1,62 @@
+"""A distance matrix as a heat map, in the order of its UPGMA tree."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from obikmer_dask.analysis.trees import average_linkage
+from obikmer_dask.plots.canvas import canvas, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LABELS = 80
+_MOST_WITH_VALUES = 8
+
+
+def plot_distances(
+    labels: list[str], distances: np.ndarray, metric: str, ax: "Axes | None"
+) -> "Figure":
+    """Draw the matrix, with the tree above it."""
+    count, names = len(labels), [literal(label) for label in labels]
+    is_labelled = count <= _MOST_LABELS
+    side = 5 + 0.1 * count + 0.07 * max(map(len, names)) if is_labelled else 8
+    figure, ax = canvas(ax, (side + 0.6, side))
+    order = _draw_tree(ax, distances) if count > 1 else np.zeros(1, int)
+    ordered, top = distances[np.ix_(order, order)], distances.max() or 1
+
+    image = ax.imshow(ordered, vmin=0, vmax=top, cmap="viridis", aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label=f"{metric} distance")
+    if is_labelled:
+        ticks = [names[sample] for sample in order]
+        ax.set_xticks(range(count), ticks, rotation=90, fontsize="small")
+        ax.set_yticks(range(count), ticks, fontsize="small")
+    else:
+        ax.set(xticks=[], yticks=[], xlabel=f"{count:,} samples, in the order of the tree")
+    if count <= _MOST_WITH_VALUES:
+        for (row, column), value in np.ndenumerate(ordered):
+            colour = "black" if value > top / 2 else "white"
+            text = f"{value:.3g}"
+            ax.text(column, row, text, color=colour, ha="center", va="center", fontsize="small")
+    return figure
+
+
+def _draw_tree(ax: "Axes", distances: np.ndarray) -> np.ndarray:
+    """Return the order of the leaves. SciPy's own drawing recurses, and fails on a deep tree."""
+    from matplotlib.collections import LineCollection
+    from scipy.cluster.hierarchy import leaves_list
+
+    merges = average_linkage(distances)
+    order = leaves_list(merges)
+    nodes, forks = [(float(place), 0.0) for place in np.argsort(order)], []
+    for first, second, height, _ in merges:
+        left, right = nodes[int(first)], nodes[int(second)]
+        forks.append([left, (left[0], height), (right[0], height), right])
+        nodes.append(((left[0] + right[0]) / 2, height))
+
+    above = ax.inset_axes((0, 1.01, 1, 0.18))
+    above.add_collection(LineCollection(forks, colors="0.2", linewidths=0.8))
+    above.set(xlim=(-0.5, len(order) - 0.5), ylim=(0, 1.03 * merges[-1, 2] or 1))
+    above.set_axis_off()
+    return order
