@@ -129,7 +129,7 @@ def test_only_the_stage_names_reach_the_dashboard(cluster):
             opened.map("count-index", toy_tasks.echo, range(3), "shared")
         opened.fold("distance", int, range(3), max)
     names = Counter(map(key_split, set(cluster.client.run_on_scheduler(story)) - before))
-    assert names == {"count-index": 6, "distance": 3, "distance-combine": 2}
+    assert names == {"count-index": 6, "distance": 3, "combine": 2}
 
 
 def test_shared_arguments_reach_each_worker_once(cluster, tmp_path):

@@ -34,6 +34,7 @@ from obikmer_dask.store.spectra import write_spectrum
 from obikmer_dask.store.transaction import Transaction
 
 _SCATTERED = "scattered.json"
+_INDEX_TASKS = "count+index"  # Dask colours by name, and would paint "count-index" like "scatter"
 
 
 class Pipeline:
@@ -135,7 +136,7 @@ class Pipeline:
         partitions = parameters.partitions
         with self._timed("count-index"):
             summary: Summary = self._session.fold(
-                "count-index", index_partition, range(partitions), operator.add, job
+                _INDEX_TASKS, index_partition, range(partitions), operator.add, job
             )
         change.install({number: job.staged_layer(number) for number in summary.layers}, partitions)
         written = [summary.layers.get(number) for number in range(partitions)]

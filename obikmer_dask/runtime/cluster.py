@@ -95,7 +95,7 @@ class ClusterRunner:
         call = uuid.uuid4().hex
         graph = map_graph(stage, [(*_by_name(worker.apply), call, dumps(item)) for item in items])
         if work.combine is not None:
-            graph = fold_graph(stage, graph, (*_by_name(worker.merge), call))
+            graph = fold_graph(graph, (*_by_name(worker.merge), call))
         keys = list(dict.fromkeys([*graph.item_keys, *graph.result_keys]))
         futures: list[Future] = []
         with self._explaining(), self._serving(call, dumps(work), futures):

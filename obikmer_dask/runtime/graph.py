@@ -40,11 +40,11 @@ def map_graph(stage: str, calls: Sequence[Call]) -> StageGraph:
     return StageGraph(Bag(HighLevelGraph({name: layer}, {name: set()}), name, len(tasks)), [*tasks])
 
 
-def fold_graph(stage: str, mapped: StageGraph, merge: Call) -> StageGraph:
+def fold_graph(mapped: StageGraph, merge: Call) -> StageGraph:
     """Merge neighbours in a binary tree, which holds about log2(items) results at a time."""
     if len(mapped.item_keys) == 1:
         return mapped
-    name = f"{stage}-combine-{uuid.uuid4().hex}"
+    name = f"combine-{uuid.uuid4().hex}"
     tasks: dict[Key, Any] = {}
 
     def subtree(keys: list[Key]) -> Key:

@@ -53,7 +53,7 @@ class ThreadRunner:
         # Inside a `partial`, Dask neither searches nor hashes an item.
         graph = map_graph(stage, [(partial(task, work.apply, item),) for item in items])
         if work.combine is not None:
-            graph = fold_graph(stage, graph, (partial(task, work.merge),))
+            graph = fold_graph(graph, (partial(task, work.merge),))
 
         def start(_: Any, state: dict[str, Any]) -> None:
             state["ready"].sort(reverse=True)  # it ignores priorities, and pops from the end
