@@ -1,4 +1,4 @@
-"""Take hold of a worker's tasks just as they are about to publish a file or folder."""
+"""Meddle with real workers: hold their tasks, run them twice, or take their memory away."""
 
 import contextvars
 import os
@@ -94,6 +94,24 @@ def _run_tasks_twice():
 
 def _take_raced():
     return [_raced.pop() for _ in range(len(_raced))]
+
+
+def _seem_full(dask_worker):
+    """Over what tasks may use, and short of the point at which Dask pauses the worker."""
+    resident = int(0.75 * dask_worker.memory_manager.memory_limit)
+    _patches.enter_context(
+        mock.patch.object(dask_worker.monitor, "get_process_memory", return_value=resident)
+    )
+
+
+@contextmanager
+def nearly_full(client):
+    """Make the workers' memory seem nearly used up."""
+    client.run(_seem_full)
+    try:
+        yield
+    finally:
+        client.run(_remove_patches)
 
 
 @contextmanager

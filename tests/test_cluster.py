@@ -12,8 +12,10 @@ from unittest import mock
 
 import dask
 import pandas as pd
+import psutil
 import pytest
 from click.testing import CliRunner
+from distributed.utils import color_of
 
 import gates
 import oracle
@@ -114,6 +116,22 @@ def test_queries_checks_and_exports_run_on_the_workers(cluster, inputs):
     (collection.path / "partitions/part_00002/layer_0/mphf.bin").write_bytes(b"OBKPHF01")
     with only_on(cluster), pytest.raises(CollectionError, match=r"2/layer_0/mphf\.bin is damaged"):
         collection.verify()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="lists a process's maps")
+def test_a_worker_near_its_limit_unmaps_what_it_has_read(cluster, inputs):
+    collection = build_collection(inputs, "c.obk", partition_bits=2)
+
+    def mapped_after_a_query():
+        with only_on(cluster):
+            assert len(collection.query_files(inputs["s1"]).compute()) == len(SAMPLES)
+        workers = [psutil.Process(pid) for pid in cluster.client.run(os.getpid).values()]
+        paths = [region.path for worker in workers for region in worker.memory_maps()]
+        return [path for path in paths if path.startswith(str(collection.path))]
+
+    with gates.nearly_full(cluster.client):
+        assert not mapped_after_a_query()
+    assert mapped_after_a_query()
 
 
 def test_a_task_that_runs_twice_at_once_changes_nothing(cluster, inputs, expected):
@@ -233,7 +251,9 @@ def test_a_watched_build_reports_its_stages(inputs, expected, tmp_path):
     assert contents("c.obk") == expected
     (layer,) = open_collection("c.obk").info()["layers"]
     assert list(layer["seconds"]) == ["scatter", "count-index"]
-    assert all(f'"{stage}"' in (tmp_path / "report.html").read_text() for stage in layer["seconds"])
+    report, stages = (tmp_path / "report.html").read_text(), ["scatter", "count", "count+index"]
+    assert all(f'"{name}"' in report for name in ("scatter", "count+index", "combine"))
+    assert len(set(map(color_of, stages))) == len(stages)
 
 
 def test_the_same_call_resumes_after_the_scheduler_is_lost(cluster, inputs, expected, tmp_path):

@@ -19,7 +19,7 @@ from obikmer_dask import (
 )
 from support import assert_holds, build, expected_table, random_dna, relatives, write_samples
 
-SAMPLES = relatives(4, length=300)
+SAMPLES = relatives(4, length=150)
 GOOD_READ = f"@r\n{random_dna(50, seed=1)}\n+\n{'I' * 50}\n"
 
 

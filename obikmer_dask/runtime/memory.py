@@ -137,14 +137,22 @@ def budget_in_force(budget: int) -> Iterator[None]:
         _budgets.remove(budget)
 
 
-def _default_budget() -> int:
+def _current_worker() -> Any:
     get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
     if get_worker is not None:
         with suppress(ValueError):  # not in a worker's task
-            return WorkerMemory.of(get_worker()).budget()
-    return local_budget(None)
+            return get_worker()
+    return None
 
 
 def cache_bytes() -> int:
-    """How much this process may keep in mapped pages and decoded chunks."""
-    return int((min(_budgets, default=0) or _default_budget()) * _CACHE_SHARE)
+    """How much this process may keep in mapped pages and decoded chunks.
+
+    It is nothing on a worker that nears its limit, whatever the cause. Dask would pause it, and
+    with no task left to empty the caches it would never resume.
+    """
+    worker = _current_worker()
+    most = local_budget(None) if worker is None else WorkerMemory.of(worker).budget()
+    if worker is not None and worker.monitor.get_process_memory() > most:
+        return 0
+    return int(min(_budgets, default=most) * _CACHE_SHARE)

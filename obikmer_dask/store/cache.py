@@ -27,6 +27,11 @@ class Cache:
         with self._lock:
             self._bytes += size - self._entries.pop(key, (None, 0))[1]
             self._entries[key] = (value, size)
+        self.trim(limit)
+
+    def trim(self, limit: int) -> None:
+        """Keep no more than `limit` bytes."""
+        with self._lock:
             while self._bytes > limit:
                 self._bytes -= self._entries.popitem(last=False)[1][1]
 

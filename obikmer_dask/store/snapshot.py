@@ -11,7 +11,7 @@ from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.minimizer import Scheme
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
-from obikmer_dask.store.cache import LAYERS
+from obikmer_dask.store.cache import BANDS, LAYERS
 from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.layer import Layer, identity, scheme_of
 from obikmer_dask.store.manifest import LayerRecord, Manifest
@@ -89,6 +89,8 @@ class Snapshot:
     def layers(self, partition: int) -> list[tuple[LayerRecord, Layer]]:
         """The layers that wrote something in a partition."""
         opened, first_row, budget = [], 0, self.cache_bytes() // 2
+        LAYERS.trim(budget)
+        BANDS.trim(budget)
         for record in self.manifest.layers:
             if (meta_checksum := record.checksums[partition]) is not None:
                 key = (self.root, self.manifest.job, partition, record.number, self.parameters)
