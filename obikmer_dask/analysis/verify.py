@@ -4,7 +4,8 @@ import operator
 
 import numpy as np
 
-from obikmer_dask.kernels.superkmer import canonical_kmers, find_minimizers, lengths, tag_cells
+from obikmer_dask.kernels.routing import find_minimizers, tag_cells
+from obikmer_dask.kernels.superkmer import canonical_kmers, lengths
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store import layout

@@ -18,7 +18,8 @@ from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import reverse_complement
 from obikmer_dask.kernels.minimizer import Scheme
 from obikmer_dask.kernels.ptrhash import Mphf, build_mphf
-from obikmer_dask.kernels.superkmer import HEAD, TAIL, find_minimizers, mmer_of
+from obikmer_dask.kernels.routing import find_minimizers
+from obikmer_dask.kernels.superkmer import HEAD, TAIL, mmer_of
 from obikmer_dask.workspace import Workspace
 
 MAX_ANCHORS = 24

@@ -123,7 +123,7 @@ def cut_superkmers(
         for i in range(count + k - 1):
             window.codes[i] = source[i]
         pack_windows(window.codes, count + 64, window.quads, window.forward, window.reverse)
-        hash_windows(window.forward, window.reverse, count + k, scheme, window.hashes[0])
+        hash_windows(window.forward, window.reverse, count + k, 1, scheme, window.hashes[0])
         minima = window.hashes[window_minima(window.hashes, count, k - scheme.m + 1)]
         spans = _find_edges(window, minima, skip[min(start, len(skip)) :], count, k)
         if start + count < positions and spans > 1:

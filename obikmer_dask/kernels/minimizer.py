@@ -67,9 +67,14 @@ def pack_windows(
 
 @inline
 def hash_windows(
-    forward: np.ndarray, reverse: np.ndarray, count: int, scheme: Scheme, hashes: np.ndarray
+    forward: np.ndarray,
+    reverse: np.ndarray,
+    count: int,
+    stride: int,
+    scheme: Scheme,
+    hashes: np.ndarray,
 ) -> None:
-    """Hash the canonical m-mer at each position."""
+    """Hash the canonical m-mer that starts each window. The next base's is `stride` items on."""
     m, seed = scheme.m, scheme.seed
     mask = low_bits(2 * m)
     if m <= 16:
@@ -78,9 +83,10 @@ def hash_windows(
             mmer = min(uint32(forward[i] >> shift), uint32(reverse[i] & uint32(mask)))
             hashes[i] = hash_mmer(uint64(mmer), seed)
     else:
+        more_forward, more_reverse = forward[16 * stride :], reverse[16 * stride :]
         for i in range(count):
-            ahead = (uint64(forward[i]) << 32 | uint64(forward[i + 16])) >> (64 - 2 * m)
-            behind = (uint64(reverse[i + 16]) << 32 | uint64(reverse[i])) & mask
+            ahead = (uint64(forward[i]) << 32 | uint64(more_forward[i])) >> (64 - 2 * m)
+            behind = (uint64(more_reverse[i]) << 32 | uint64(reverse[i])) & mask
             hashes[i] = hash_mmer(min(ahead, behind), seed)
 
 

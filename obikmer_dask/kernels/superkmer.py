@@ -6,19 +6,16 @@ there. Some arrays of records have a third word, ``EXTRA``, for a position or a 
 """
 
 import numpy as np
-from numpy import int64, uint32, uint64
+from numpy import int64, uint64
 
-from obikmer_dask.kernels.bits import ONE, THREE, ZERO, first_span, low_bits, signed
+from obikmer_dask.kernels.bits import THREE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import BREAK, reverse_complement
-from obikmer_dask.kernels.minimizer import Scheme, cell_of, hash_mmer, route
 
 HEAD, TAIL, EXTRA = 0, 1, 2
 MAX_KMERS = 21
 TAG_BITS = 19
 TAG = uint64((1 << TAG_BITS) - 1)
-
-_LANES = 256  # records whose minimizers are worked out side by side
 
 
 @inline
@@ -134,66 +131,3 @@ def select(records: np.ndarray, keep: np.ndarray, k: int) -> np.ndarray:
     """The parts of records whose k-mers are marked in `keep`, in order and with their tags."""
     selected = np.empty((np.count_nonzero(keep), 2), uint64)
     return selected[: _select(records, keep, k, selected)]
-
-
-@inline
-def _lane_minimizers(
-    records: np.ndarray, scheme: Scheme, lanes: np.ndarray, least: np.ndarray, where: np.ndarray
-) -> None:
-    k, m, count = scheme.k, scheme.m, len(records)
-    bases, forward, reverse, last = lanes[0], lanes[1], lanes[2], lanes[3]
-    mask, top, longest = low_bits(2 * m), 2 * m - 2, 0
-    for i in range(count):
-        head, length = records[i, HEAD], length_of(records[i, TAIL])
-        forward[i] = head >> 2 * (k - m)
-        reverse[i] = reverse_complement(forward[i], m)
-        bases[i] = head << (64 - 2 * (k - m))
-        last[i] = k - m + length - 1
-        least[i], where[i] = 0xFFFFFFFF, 0
-        longest = max(longest, length)
-    for position in range(k - m + longest):
-        if position == k - m:
-            for i in range(count):
-                bases[i] = records[i, TAIL]
-        bit = ONE << position
-        for i in range(count):
-            ahead, behind, before = forward[i], reverse[i], least[i]
-            value = hash_mmer(uint64(min(signed(ahead), signed(behind))), scheme.seed)
-            counts = (value <= before) & (position <= signed(last[i]))
-            found = where[i]
-            where[i] = ((found if value == before else ZERO) | bit) if counts else found
-            least[i] = value if counts else before
-            forward[i] = (ahead << 2 | bases[i] >> 62) & mask
-            reverse[i] = behind >> 2 | (~bases[i] >> 62) << top
-            bases[i] <<= 2
-
-
-@kernel
-def _minimizers(
-    records: np.ndarray, scheme: Scheme, lanes: np.ndarray, least: np.ndarray, where: np.ndarray
-) -> None:
-    for start in range(0, len(records), _LANES):
-        _lane_minimizers(
-            records[start : start + _LANES], scheme, lanes, least[start:], where[start:]
-        )
-
-
-def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
-    """Each record's minimizer hash, and a mask of the base positions at which it occurs."""
-    least, where = np.empty(len(records), uint32), np.empty(len(records), uint64)
-    _minimizers(records, scheme, np.empty((4, _LANES), uint64), least, where)
-    return least, where
-
-
-@kernel
-def _tag_cells(records: np.ndarray, minimizers: np.ndarray, partition_bits: int) -> None:
-    for i in range(len(records)):
-        minimizers[i] = route(minimizers[i])
-        records[i, TAIL] = records[i, TAIL] & ~TAG | cell_of(minimizers[i], partition_bits)
-
-
-def tag_cells(records: np.ndarray, scheme: Scheme) -> np.ndarray:
-    """Tag records with their cells, in place, and return their routes."""
-    routes, _ = find_minimizers(records, scheme)
-    _tag_cells(records, routes, scheme.partition_bits)
-    return routes

@@ -9,7 +9,8 @@ from obikmer_dask.errors import InputError, ParameterError
 from obikmer_dask.kernels.cutter import cut_all
 from obikmer_dask.kernels.kmer import encode_kmers
 from obikmer_dask.kernels.matrix import copy_rows
-from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAG_BITS, TAIL, lengths, spell, tag_cells
+from obikmer_dask.kernels.routing import tag_cells
+from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAG_BITS, TAIL, lengths, spell
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.query.router import BATCH, by_band, by_partition
 from obikmer_dask.reading.blocks import encode_text

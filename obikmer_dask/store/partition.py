@@ -8,7 +8,8 @@ import numpy as np
 
 from obikmer_dask.kernels.matrix import HIT, note_rows
 from obikmer_dask.kernels.probe import LANE, LANES, Search, probe_approx, probe_exact, probe_sparse
-from obikmer_dask.kernels.superkmer import EXTRA, canonical_kmers, find_minimizers, lengths
+from obikmer_dask.kernels.routing import find_minimizers
+from obikmer_dask.kernels.superkmer import EXTRA, canonical_kmers, lengths
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
