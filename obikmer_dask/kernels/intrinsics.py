@@ -62,8 +62,20 @@ def bit_reverse(_typer: Any, word: Any) -> Any:
 
 
 @intrinsic
+def choose(_typer: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """A conditional move. LLVM would make a branch of an ``if``, however badly it is predicted."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value = builder.select(*arguments)
+        value.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return value
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
+@intrinsic
 def prefetch(_typer: Any, array: Any, index: Any) -> Any:
-    """Start loading ``array[index]`` into the cache. An index out of bounds is harmless."""
+    """Start loading ``array.flat[index]`` into the cache. An index out of bounds is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _I32, _I32, _I32])

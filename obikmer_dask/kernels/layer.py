@@ -13,6 +13,7 @@ import numpy as np
 from numpy import uint64
 
 from obikmer_dask.kernels.bits import signed
+from obikmer_dask.kernels.intrinsics import choose
 from obikmer_dask.kernels.jit import inline
 from obikmer_dask.kernels.kmer import mix
 from obikmer_dask.kernels.ptrhash import MPHF
@@ -65,6 +66,6 @@ def piece_of(pieces: np.ndarray, key: int) -> int:
     first, size = 0, len(pieces)
     while size > 1:
         half = size >> 1
-        first = first + half if pieces[uint64(first + half)]["key"] <= key else first
+        first = choose(pieces[uint64(first + half)]["key"] <= key, first + half, first)
         size -= half
     return first

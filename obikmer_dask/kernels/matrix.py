@@ -7,9 +7,11 @@ import numpy as np
 from numpy import uint64
 
 from obikmer_dask.kernels.bits import signed
+from obikmer_dask.kernels.intrinsics import prefetch
 from obikmer_dask.kernels.jit import inline, kernel
 
 MAX_COUNT = uint64(2**32 - 1)
+_PREFETCH_DISTANCE = 12
 
 RUN = np.dtype([("row", "u4"), ("length", "u4"), ("column", "u4"), ("value", "u4")])
 """Consecutive rows that have one value in one column."""
@@ -101,6 +103,14 @@ def _clip(hit: np.void, first_row: int, band: np.ndarray) -> tuple[int, int]:
     return max(start, 0), min(start + hit["length"], len(band))
 
 
+@inline
+def _ahead(hits: np.ndarray, number: int, first_row: int, band: np.ndarray) -> int:
+    """Prefetch the row of a hit that is soon to come, and return its origin."""
+    hit = hits[min(number + _PREFETCH_DISTANCE, len(hits) - 1)]
+    prefetch(band, (hit["row"] - first_row) * band.shape[1])
+    return signed(hit["origin"])
+
+
 @kernel
 def key_hits(hits: np.ndarray, band_bits: int, parts: np.ndarray, bands: np.ndarray) -> int:
     """List each hit once for every band that it touches. Return how many entries that makes."""
@@ -116,7 +126,8 @@ def key_hits(hits: np.ndarray, band_bits: int, parts: np.ndarray, bands: np.ndar
 @kernel
 def copy_rows(hits: np.ndarray, band: np.ndarray, first_row: int, answers: np.ndarray) -> None:
     """Copy the row of each k-mer hit to its position in `answers`."""
-    for hit in hits:
+    for number, hit in enumerate(hits):
+        prefetch(answers, _ahead(hits, number, first_row, band) * answers.shape[1])
         start, stop = _clip(hit, first_row, band)
         position = signed(hit.origin) + hit.offset + hit.step * (first_row + start - hit.row)
         for row in range(start, stop):
@@ -151,7 +162,8 @@ def sum_rows(
     hits: np.ndarray, band: np.ndarray, first_row: int, found: np.ndarray, sums: np.ndarray
 ) -> None:
     """Add, for the query that is each hit's origin, the k-mers and counts of every sample."""
-    for hit in hits:
+    for number, hit in enumerate(hits):
+        _ahead(hits, number, first_row, band)
         start, stop = _clip(hit, first_row, band)
         if band.shape[1] == 1:
             present = total = 0

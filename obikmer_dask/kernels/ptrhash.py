@@ -37,6 +37,19 @@ class Mphf(NamedTuple):
     slots: np.ndarray
 
 
+class Function(NamedTuple):
+    """A stored hash function: the bytes of its file, and the fields of `MPHF` in registers."""
+
+    data: np.ndarray
+    keys: int
+    buckets: int
+    spots: int
+    seed: int
+    width: int
+    pilots: int
+    remap: int
+
+
 class _Tables(NamedTuple):
     hashes: np.ndarray  # by key
     buckets: np.ndarray  # by key
@@ -80,12 +93,19 @@ def _raw_slot(low: uint32, pilot: int, spots: int) -> int:
 
 
 @inline
-def slot_of(data: np.ndarray, mphf: np.void, hashed: uint64, bucket: int) -> int:
+def function_of(data: np.ndarray, mphf: np.void) -> Function:
+    sizes = mphf["keys"], mphf["buckets"], mphf["spots"], mphf["seed"], mphf["width"]
+    return Function(data, *sizes, mphf["pilots"], mphf["remap"])
+
+
+@inline
+def slot_of(function: Function, hashed: uint64, bucket: int) -> int:
     """The slot of a key, or for any other word some slot. The function must have keys."""
-    slot = _raw_slot(uint32(hashed), signed(data[uint64(mphf["pilots"] + bucket)]), mphf["spots"])
-    if slot >= mphf["keys"]:
-        remapped = read_packed(data, mphf["remap"], mphf["width"], slot - mphf["keys"])
-        slot = min(remapped, mphf["keys"] - 1)
+    pilot = signed(function.data[uint64(function.pilots + bucket)])
+    slot = _raw_slot(uint32(hashed), pilot, function.spots)
+    if slot >= function.keys:
+        remapped = read_packed(function.data, function.remap, function.width, slot - function.keys)
+        slot = min(remapped, function.keys - 1)
     return slot
 
 
@@ -286,6 +306,7 @@ def build_mphf(keys: np.ndarray, workspace: Workspace) -> Mphf:
 @kernel
 def find_slots(data: np.ndarray, mphf: np.void, keys: np.ndarray, slots: np.ndarray) -> None:
     """The slot of each key, from a stored function."""
+    function = function_of(data, mphf)
     for i in range(len(keys)):
-        hashed = hash_key(keys[i], mphf["seed"])
-        slots[i] = slot_of(data, mphf, hashed, bucket_of(hashed, mphf["buckets"]))
+        hashed = hash_key(keys[i], function.seed)
+        slots[i] = slot_of(function, hashed, bucket_of(hashed, function.buckets))

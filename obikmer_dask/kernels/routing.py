@@ -12,7 +12,7 @@ from obikmer_dask.kernels.bits import low_bits
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import reverse_complement
 from obikmer_dask.kernels.minimizer import Scheme, cell_of, hash_windows, route
-from obikmer_dask.kernels.superkmer import HEAD, TAG, TAIL, length_of
+from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAG, TAG_BITS, TAIL, length_of
 
 _LANES = 128
 _POSITIONS = 53  # a record has at most 51 bases
@@ -94,6 +94,13 @@ def _tag_cells(records: np.ndarray, minimizers: np.ndarray, partition_bits: int)
     for i in range(len(records)):
         minimizers[i] = route(minimizers[i])
         records[i, TAIL] = records[i, TAIL] & ~TAG | cell_of(minimizers[i], partition_bits)
+
+
+@kernel
+def as_records(kmers: np.ndarray, records: np.ndarray) -> None:
+    """Make each k-mer a record of three words, the last of them its position."""
+    for i in range(len(kmers)):
+        records[i, HEAD], records[i, TAIL], records[i, EXTRA] = kmers[i], 1 << TAG_BITS, i
 
 
 def tag_cells(records: np.ndarray, scheme: Scheme) -> np.ndarray:

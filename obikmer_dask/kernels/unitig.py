@@ -3,14 +3,44 @@
 Path number p adds k − 1 bases of its own, so the k-mer of row r starts at base r + p·(k − 1).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import int64, uint64
 
-from obikmer_dask.kernels.bits import ONE, ZERO, low_bits, rank, ranked_bits, signed
-from obikmer_dask.kernels.intrinsics import byte_swap, leading_zeros, load_word, trailing_zeros
+from obikmer_dask.kernels.bits import (
+    ONE,
+    ZERO,
+    low_bits,
+    rank,
+    rank_block,
+    rank_word,
+    ranked_bits,
+    signed,
+)
+from obikmer_dask.kernels.intrinsics import (
+    byte_swap,
+    leading_zeros,
+    load_word,
+    prefetch,
+    trailing_zeros,
+)
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.layer import LayerData
 from obikmer_dask.kernels.superkmer import HEAD, MAX_KMERS, TAIL, length_of, lengths, make_tail
+
+
+class Unitigs(NamedTuple):
+    """A piece's paths. Unlike its entry in the directory, this can stay in registers."""
+
+    bases: np.ndarray
+    starts: np.ndarray
+    bases_offset: int
+    starts_offset: int
+    first_row: int
+    rows: int
+    paths: int
+    k: int
 
 
 @inline
@@ -47,37 +77,55 @@ def pack_paths(paths: np.ndarray, starts: np.ndarray, k: int) -> tuple[np.ndarra
 
 
 @inline
-def bases_at(layer: LayerData, piece: np.void, position: int) -> uint64:
+def unitigs_of(layer: LayerData, piece: np.void, k: int) -> Unitigs:
+    sections = piece["bases"], piece["starts"]
+    sizes = piece["first_row"], piece["rows"], piece["paths"]
+    return Unitigs(layer.unitigs, layer.starts, *sections, *sizes, k)
+
+
+@inline
+def bases_at(unitigs: Unitigs, position: int) -> uint64:
     """The 32 bases from a position on."""
-    byte, shift = piece["bases"] + (position >> 2), 2 * (position & 3)
-    following = uint64(layer.unitigs[uint64(byte + 8)])
-    return byte_swap(load_word(layer.unitigs, byte)) << shift | following >> (8 - shift)
+    byte, shift = unitigs.bases_offset + (position >> 2), 2 * (position & 3)
+    following = uint64(unitigs.bases[uint64(byte + 8)])
+    return byte_swap(load_word(unitigs.bases, byte)) << shift | following >> (8 - shift)
 
 
 @inline
-def locate(layer: LayerData, piece: np.void, row: int, k: int) -> tuple[int, int]:
+def prefetch_bases(unitigs: Unitigs, first: int, last: int) -> None:
+    prefetch(unitigs.bases, unitigs.bases_offset + (first >> 2))
+    prefetch(unitigs.bases, unitigs.bases_offset + (last >> 2))
+
+
+@inline
+def locate(unitigs: Unitigs, row: int) -> tuple[int, int]:
     """The base at which a row starts, and how many rows from it on are sure to share its path."""
-    before, bits = rank(layer.starts, piece["starts"], row)
-    path = max(min(before + signed(bits & ONE), piece["paths"]) - 1, 0)
-    return row + path * (k - 1), min(trailing_zeros(bits >> 1) + 1, 64 - (row & 63))
+    before, bits = rank(unitigs.starts, unitigs.starts_offset, row)
+    path = signed(min(uint64(before + signed(bits & ONE) - 1), uint64(unitigs.paths - 1)))
+    return row + path * (unitigs.k - 1), min(trailing_zeros(bits >> 1) + 1, 64 - (row & 63))
 
 
 @inline
-def match(
-    layer: LayerData, piece: np.void, first_row: int, head: uint64, tail: uint64, k: int
-) -> uint64:
+def prefetch_row(unitigs: Unitigs, row: int) -> None:
+    """Fetch what `locate` reads."""
+    prefetch(unitigs.starts, rank_block(unitigs.starts_offset, row))
+    prefetch(unitigs.starts, rank_word(unitigs.starts_offset, row))
+
+
+@inline
+def match(unitigs: Unitigs, first_row: int, head: uint64, tail: uint64) -> uint64:
     """Lay a super-kmer over the rows from `first_row` on. Return a mask of the k-mers that agree.
 
     Along one path they form a single stretch, between the last difference in the head and the
     first in the tail.
     """
-    row, stop = max(first_row, 0), min(first_row + length_of(tail), piece["rows"])
-    agreed = ZERO
+    row, stop = max(first_row, 0), min(first_row + length_of(tail), unitigs.rows)
+    agreed, k = ZERO, unitigs.k
     while row < stop:
-        position, along = locate(layer, piece, row, k)
+        position, along = locate(unitigs, row)
         skipped = row - first_row
-        head_difference = bases_at(layer, piece, position - skipped) >> (64 - 2 * k) ^ head
-        tail_difference = bases_at(layer, piece, position - skipped + k) ^ tail
+        head_difference = bases_at(unitigs, position - skipped) >> (64 - 2 * k) ^ head
+        tail_difference = bases_at(unitigs, position - skipped + k) ^ tail
         row = min(row + along, stop)
         first = max(skipped, k - (trailing_zeros(head_difference) >> 1))
         last = min(row - first_row, (leading_zeros(tail_difference) >> 1) + 1)
@@ -88,18 +136,16 @@ def match(
 @kernel
 def read_paths(layer: LayerData, number: int, k: int, paths: np.ndarray) -> bool:
     """Decode a piece's paths into records. Return whether the start bits made sense."""
-    piece = layer.pieces[number]
-    row = 0
+    unitigs, row = unitigs_of(layer, layer.pieces[number], k), 0
     for path in range(len(paths)):
         first = row
-        while row < piece["rows"]:
-            row += locate(layer, piece, row, k)[1]
-            if row >= piece["rows"] or rank(layer.starts, piece["starts"], row)[1] & ONE:
+        while row < unitigs.rows:
+            row = min(row + locate(unitigs, row)[1], unitigs.rows)
+            if row < unitigs.rows and rank(unitigs.starts, unitigs.starts_offset, row)[1] & ONE:
                 break
-        row = min(row, piece["rows"])
         if not 0 < row - first <= min(MAX_KMERS, k):
             return False
         position = first + path * (k - 1)
-        paths[path, HEAD] = bases_at(layer, piece, position) >> (64 - 2 * k)
-        paths[path, TAIL] = make_tail(bases_at(layer, piece, position + k), row - first)
-    return row == piece["rows"]
+        paths[path, HEAD] = bases_at(unitigs, position) >> (64 - 2 * k)
+        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k), row - first)
+    return row == unitigs.rows

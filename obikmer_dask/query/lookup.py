@@ -9,8 +9,8 @@ from obikmer_dask.errors import InputError, ParameterError
 from obikmer_dask.kernels.cutter import cut_all
 from obikmer_dask.kernels.kmer import encode_kmers
 from obikmer_dask.kernels.matrix import copy_rows
-from obikmer_dask.kernels.routing import tag_cells
-from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAG_BITS, TAIL, lengths, spell
+from obikmer_dask.kernels.routing import as_records, tag_cells
+from obikmer_dask.kernels.superkmer import EXTRA, lengths, spell
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.query.router import BATCH, by_band, by_partition
 from obikmer_dask.reading.blocks import encode_text
@@ -60,7 +60,7 @@ def encode(kmers: Kmers, k: int) -> np.ndarray:
         raise ParameterError(f"k-mers must be a one-dimensional array, not {kmers.shape}")
     if len(kmers) and not (int(kmers.min()) >= 0 and int(kmers.max()) < 4**k):
         raise InputError(f"a k-mer of {k} bases is a number from 0 to 4**{k} - 1")
-    return kmers.astype(np.uint64, copy=False)
+    return np.require(kmers, np.uint64, ["C", "W", "A"])  # one layout, so one compiled kernel
 
 
 def answer_type(snapshot: Snapshot) -> np.dtype:
@@ -75,8 +75,7 @@ def lookup(snapshot: Snapshot, kmers: np.ndarray) -> np.ndarray:
         for start in range(0, len(kmers), BATCH // 2):
             batch = kmers[start : start + BATCH // 2]
             records = workspace.empty("cut records", (len(batch), 3), np.uint64)
-            records[:, HEAD], records[:, TAIL] = batch, 1 << TAG_BITS
-            records[:, EXTRA] = np.arange(len(batch))
+            as_records(batch, records)
             routes = tag_cells(records, snapshot.scheme)
             for found in by_band(snapshot, records, routes, workspace):
                 copy_rows(*found, answers[start:])

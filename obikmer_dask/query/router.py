@@ -15,18 +15,14 @@ from obikmer_dask.workspace import Workspace
 BATCH = 1 << 21
 """Positions or k-mers looked up together."""
 
-_LOCALITY_BITS = 10  # sorting by more bits than the partition's keeps each piece in cache
-
 
 def by_partition(
     snapshot: Snapshot, records: np.ndarray, routes: np.ndarray, workspace: Workspace
 ) -> Iterator[tuple[Partition, np.ndarray]]:
     """Each partition that has k-mers, with the records that belong there."""
     bits = snapshot.scheme.partition_bits
-    sorted_bits = max(bits, _LOCALITY_BITS)
     grouped = workspace.empty("routed", records.shape, np.uint64)
-    offsets = group(records, routes, 1 << sorted_bits, grouped, 32 - sorted_bits)
-    offsets = offsets[:: 1 << (sorted_bits - bits)]
+    offsets = group(records, routes, 1 << bits, grouped, 32 - bits)
     for number in np.flatnonzero(np.diff(offsets)).tolist():
         check_cancelled()
         if snapshot.rows(number):

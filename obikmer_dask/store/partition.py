@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from obikmer_dask.kernels.matrix import HIT, note_rows
-from obikmer_dask.kernels.probe import LANE, LANES, Search, probe_approx, probe_exact, probe_sparse
+from obikmer_dask.kernels.layer import LayerData
+from obikmer_dask.kernels.matrix import note_rows
+from obikmer_dask.kernels.probe import probe_fingerprints, probe_pointers
+from obikmer_dask.kernels.probe_sparse import probe_anchors
 from obikmer_dask.kernels.routing import find_minimizers
-from obikmer_dask.kernels.superkmer import EXTRA, canonical_kmers, lengths
+from obikmer_dask.kernels.search import Search, new_search, sorted_probes
+from obikmer_dask.kernels.superkmer import EXTRA, canonical_kmers
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
@@ -54,28 +57,30 @@ class Partition:
         return self._probe(self.layers, records, workspace)
 
     def _probe(self, layers: list[Layer], records: np.ndarray, workspace: Workspace) -> np.ndarray:
-        scheme, sizes = scheme_of(self.parameters), lengths(records)
-        search = Search(
-            records,
-            ((1 << sizes) - 1).view(np.uint64),
-            workspace.empty("hits", sizes.sum(), HIT),
-            np.zeros(1, np.int64),
-            *workspace.empty("lanes", (2, LANES), LANE),
-        )
+        scheme, search = scheme_of(self.parameters), new_search(records, workspace)
+
+        def probes(layer: Layer) -> tuple[LayerData, np.ndarray, np.ndarray, Search]:
+            return (
+                layer.data,
+                *sorted_probes(layer.data.pieces, search, scheme.k, workspace),
+                search,
+            )
+
         if self.parameters.evidence == "exact":
             for layer in layers:
-                probe_exact(layer.data, search, scheme.k)
+                probe_pointers(*probes(layer), scheme.k)
         elif self.parameters.evidence == "sparse":
             minimizers, occurrences = find_minimizers(records, scheme)
-            for layer in layers:
-                probe_sparse(layer.data, search, scheme, minimizers, occurrences)
+            for batch in map(probes, layers):
+                if probe_anchors(*batch, scheme, minimizers, occurrences):
+                    probe_pointers(*batch, scheme.k)
         else:
             # K-mers that an earlier layer would match by chance are claimed by their own first.
             for layer in layers[1:]:
                 if layer.has_shadowed:
-                    probe_approx(layer.data, search, scheme.k, True)
+                    probe_fingerprints(*probes(layer), scheme.k, True)
             for layer in layers:
-                probe_approx(layer.data, search, scheme.k, False)
+                probe_fingerprints(*probes(layer), scheme.k, False)
         return search.hits[: search.hit_count[0]]
 
     def _rows_in(self, layers: list[Layer], paths: np.ndarray, workspace: Workspace) -> np.ndarray:
