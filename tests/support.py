@@ -4,10 +4,12 @@ import io
 import random
 from pathlib import Path
 
+from click.testing import CliRunner
 from hypothesis import strategies as st
 
 import oracle
 from obikmer_dask import build_collection
+from obikmer_dask.cli import commands
 
 DATA = Path(__file__).parents[1] / "notebooks" / "data"
 VIRUSES = DATA / "viruses"
@@ -74,6 +76,17 @@ def matches(frame):
     assert ((frame["fraction"] - frame["hits"] / frame["kmers"]).abs() < 1e-6).all()
     columns = (frame[name] for name in ("query", "sample", "kmers", "hits"))
     return list(zip(*columns, sums, strict=True))
+
+
+def run(*arguments, status=0):
+    """Run a command in this process."""
+    result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def table(*arguments):
+    return [line.split("\t") for line in run(*arguments).stdout.splitlines()]
 
 
 def file_contents(folder):

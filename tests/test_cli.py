@@ -5,26 +5,23 @@ import subprocess
 import sys
 
 import pytest
-from click.testing import CliRunner
 
 import oracle
 from obikmer_dask import open_collection
-from obikmer_dask.cli import commands
-from support import READS, VIRUSES, assert_holds, expected_table, relatives, write_samples
+from support import (
+    READS,
+    VIRUSES,
+    assert_holds,
+    expected_table,
+    relatives,
+    run,
+    table,
+    write_samples,
+)
 
 SAMPLES = relatives(3, 300)
 ROWS = expected_table(SAMPLES, k=21)
 COMMAND = [sys.executable, "-m", "obikmer_dask"]
-
-
-def run(*arguments, status=0):
-    result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
-
-
-def table(*arguments):
-    return [line.split("\t") for line in run(*arguments).stdout.splitlines()]
 
 
 @pytest.fixture(autouse=True)

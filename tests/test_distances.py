@@ -8,14 +8,13 @@ from types import SimpleNamespace
 import dask
 import numpy as np
 import pytest
-from test_cli import run, table
 
 import oracle
 from clusters import running_cluster
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis.distances import distances
 from obikmer_dask.runtime.execution import Execution
-from support import build, random_dna, relatives, write_samples
+from support import build, random_dna, relatives, run, table, write_samples
 
 ON_PRESENCE = ["jaccard", "containment", "hamming", "mash"]
 ON_COUNTS = ["bray_curtis", "euclidean", "hellinger", "chord"]

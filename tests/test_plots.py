@@ -6,11 +6,10 @@ import random
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from test_cli import run
 
 from obikmer_dask import CollectionError
 from obikmer_dask.plots import heat_map, spectra
-from support import build, mutated, random_dna, relatives
+from support import build, mutated, random_dna, relatives, run
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::obikmer_dask.ObikmerWarning")
 

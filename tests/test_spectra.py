@@ -5,11 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from test_cli import table
 
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis import spectra
-from support import build, expected_table, relatives, write_samples
+from support import build, expected_table, relatives, table, write_samples
 
 SAMPLES = {label: own * (1 + n % 3) for n, (label, own) in enumerate(relatives(10, 500).items())}
 SAMPLES["s0"] += ["A" * 300]

@@ -5,11 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from test_cli import run
 
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis.trees import newick
-from support import build, random_dna, relatives
+from support import build, random_dna, relatives, run
 
 _TOKEN = re.compile(r"'(?:[^']|'')*'|[(),;]|:[^(),;]+|[^(),;:]+")
 

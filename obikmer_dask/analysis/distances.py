@@ -12,7 +12,6 @@ from obikmer_dask.parameters import one_of
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import TASK_BYTES
-from obikmer_dask.runtime.session import session
 from obikmer_dask.store.snapshot import Snapshot
 
 _READING_BYTES = TASK_BYTES // 2
@@ -25,13 +24,8 @@ def distances(snapshot: Snapshot, name: str, execution: Execution) -> np.ndarray
     # A thread holds a triangle for each level of the tree, and three while it adds two.
     triangles = math.ceil(math.log2(len(partitions))) + 3
     triangle_bytes = 8 * math.prod(_triangle_shape(snapshot.width, metric.gap))
-    with session(
-        client=execution.client,
-        memory=execution.memory,
-        progress=execution.progress,
-        task_bytes=max(TASK_BYTES, _READING_BYTES + triangles * triangle_bytes),
-        reads=[snapshot.root],
-    ) as running:
+    task_bytes = max(TASK_BYTES, _READING_BYTES + triangles * triangle_bytes)
+    with execution.session(reads=[snapshot.root], task_bytes=task_bytes) as running:
         add = _add_wide if metric.gap.is_squared else operator.add
         overlaps = running.fold("distances", _overlaps, partitions, add, snapshot, metric.gap)
     return _apply(metric, overlaps, snapshot.width)

@@ -11,17 +11,30 @@ from typing import Any, NoReturn
 
 import click
 
-from obikmer_dask.cli import asking, comparing, deriving, unitigs, writing
+from obikmer_dask.cli import comparing, deriving, describing, exporting, querying, writing
 from obikmer_dask.errors import ObikmerError, ParameterError
 from obikmer_dask.version import __version__
 
 _BAD_DATA, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+_SECTIONS = {
+    "Build and change": writing.COMMANDS,
+    "Combine": deriving.COMMANDS,
+    "Query": querying.COMMANDS,
+    "Describe": describing.COMMANDS,
+    "Compare": comparing.COMMANDS,
+    "Export": exporting.COMMANDS,
+}
 
 
 class _Commands(click.Group):
-    """Turns failures into one line and an exit status, before click would into its own."""
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, section in _SECTIONS.items():
+            with formatter.section(title):
+                shown = (command for command in section if not command.hidden)
+                formatter.write_dl([(f"{c.name:<21}", c.get_short_help_str(100)) for c in shown])
 
     def invoke(self, context: click.Context) -> Any:
+        """Turn failures into one line and an exit status, before click would into its own."""
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -56,13 +69,7 @@ def _discard_output() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[
-        *writing.COMMANDS,
-        *deriving.COMMANDS,
-        *asking.COMMANDS,
-        *unitigs.COMMANDS,
-        *comparing.COMMANDS,
-    ],
+    commands=[command for section in _SECTIONS.values() for command in section],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="obikmer-dask")

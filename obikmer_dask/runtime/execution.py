@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict
 
+from obikmer_dask.runtime.memory import TASK_BYTES
 from obikmer_dask.runtime.session import Paths, Session, session
 
 if TYPE_CHECKING:
@@ -29,5 +30,13 @@ class Execution:
     client: "Client | None" = None
     progress: bool | None = None
 
-    def session(self, *, reads: Paths = ()) -> AbstractContextManager[Session]:
-        return session(client=self.client, memory=self.memory, progress=self.progress, reads=reads)
+    def session(
+        self, *, reads: Paths = (), task_bytes: int = TASK_BYTES
+    ) -> AbstractContextManager[Session]:
+        return session(
+            client=self.client,
+            memory=self.memory,
+            progress=self.progress,
+            task_bytes=task_bytes,
+            reads=reads,
+        )

@@ -1,4 +1,4 @@
-"""The command that writes the compacted de Bruijn graph."""
+"""The commands that write out all the k-mers, or a selection."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,16 @@ if TYPE_CHECKING:
 @click.command()
 @options.on_collection
 @options.output
+@options.selection
+@options.computes
+def dump(collection: "Collection", **keywords: Any) -> None:
+    """Write every k-mer with its row, as TSV or to a name in .parquet."""
+    collection.dump(**keywords)
+
+
+@click.command()
+@options.on_collection
+@options.output
 @click.option("--gfa", is_flag=True, help="Write GFA 1 with links, as for a name in .gfa.")
 @options.selection
 @options.computes
@@ -21,4 +31,4 @@ def unitigs(collection: "Collection", output: Any, **keywords: Any) -> None:
     collection.write_unitigs(output, **keywords)
 
 
-COMMANDS = [unitigs]
+COMMANDS = [dump, unitigs]

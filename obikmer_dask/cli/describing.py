@@ -1,0 +1,88 @@
+"""The commands that describe a collection."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import obikmer_dask
+from obikmer_dask.cli import options
+from obikmer_dask.cli.printing import print_rows
+
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
+
+@click.command()
+@options.on_collection
+@click.option("--json", "as_json", is_flag=True, help="Print all of it, as JSON.")
+def info(collection: "Collection", as_json: bool) -> None:
+    """Describe a collection: parameters, samples, layers and bits a k-mer."""
+    summary = collection.info()
+    click.echo(json.dumps(summary, indent=2) if as_json else str(summary))
+
+
+@click.command()
+@options.on_collection
+def samples(collection: "Collection") -> None:
+    """Print the samples, their k-mers and their metadata, as TSV."""
+    click.echo(collection.samples.to_csv(sep="\t").encode(), nl=False)
+
+
+@click.command()
+@options.on_collection
+@click.argument("labels", metavar="[LABEL]...", nargs=-1)
+def spectrum(collection: "Collection", labels: tuple[str, ...]) -> None:
+    """Print the number of k-mers by count, as TSV.
+
+    With several samples, or none named, the first column is the sample.
+    """
+    labels = labels or tuple(collection.labels)
+    rows = [[label, *row] for label in labels for row in collection.spectrum(label).items()]
+    print_rows(row[len(labels) == 1 :] for row in [["sample", "count", "kmers"], *rows])
+
+
+@click.command("estimate-genome")
+@options.on_collection
+@click.argument("labels", metavar="[LABEL]...", nargs=-1)
+def estimate_genome(collection: "Collection", labels: tuple[str, ...]) -> None:
+    """Print each sample's error valley, coverage peak and genome size, as TSV."""
+    estimates = {label: collection.estimate_genome(label) for label in labels or collection.labels}
+    rows = (
+        [label, e.valley, e.peak, e.genome_size, None if e.peak else e]
+        for label, e in estimates.items()
+    )
+    print_rows([["sample", "valley", "peak", "genome_size", "note"], *rows])
+
+
+@click.command()
+@options.on_collection
+@options.computes
+def verify(collection: "Collection", **keywords: Any) -> None:
+    """Check every file, and name the first that is damaged."""
+    collection.verify(**keywords)
+    click.echo(f"{collection.path}: no damage in {len(collection):,} k-mers")
+
+
+@click.command()
+@click.argument("folder", metavar="[DIR]", required=False)
+@click.option("-k", "--k", type=int, help="K-mer length.  [default: 31]")
+@options.fingerprint_bits
+@options.z
+@click.option("--read-length", type=int, help="In bases.  [default: 150]")
+@click.option("--layers", type=int, help="Layers in the collection.  [default: 1]")
+def estimate(folder: str | None, **keywords: Any) -> None:
+    """Work out the false-positive rates of approx evidence, as TSV.
+
+    With DIR, the defaults are those of that collection.
+    """
+    stored = {}
+    if folder is not None:
+        summary = obikmer_dask.open_collection(folder).info()
+        stored = {name: summary[name] for name in ("k", "fingerprint_bits", "z")}
+        stored["layers"] = max(len(summary["layers"]), 1)
+    rates = obikmer_dask.estimate_false_positives(**stored | options.given(keywords))
+    print_rows([["kmer_rate", "read_rate"], [f"{rate:.6g}" for rate in rates]])
+
+
+COMMANDS = [info, samples, spectrum, estimate_genome, verify, estimate]
