@@ -4,6 +4,7 @@ The exit status is 1 if an answer is wrong or a case fails, but not if a target 
 """
 
 import argparse
+import compileall
 import os
 import sys
 import tempfile
@@ -12,6 +13,8 @@ from importlib import import_module
 from pathlib import Path
 
 import dask
+
+import obikmer_dask
 
 from . import machine
 from .bench import Bench
@@ -85,6 +88,8 @@ def main() -> int:
     kernel_cache = work / "kernels"
     os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache)  # before a suite imports numba
     dask.config.set(num_workers=THREADS)
+    # An installed package has its bytecode, whatever PYTHONDONTWRITEBYTECODE says.
+    compileall.compile_dir(Path(obikmer_dask.__file__).parent, quiet=2)
     selected = select_cases(arguments.suites, arguments.only)
 
     print(f"# Benchmarks\n\n{machine.describe()}")

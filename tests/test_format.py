@@ -6,6 +6,7 @@ The fixtures are never made again: `python tests/test_format.py` makes those of 
 import json
 import shutil
 import tempfile
+from itertools import chain
 from pathlib import Path
 from unittest import mock
 
@@ -77,7 +78,7 @@ def test_released_collections_open_whole_and_can_grow(tmp_path, version, evidenc
 
 def test_the_fixtures_use_every_part_of_the_format():
     def pieces(evidence):
-        layers = sum(Reader(FIXTURES / "version_1" / evidence).partitions, [])
+        layers = chain(*Reader(FIXTURES / "version_1" / evidence).partitions)
         return [piece for layer in layers for piece in layer.pieces]
 
     assert any(piece.is_split for piece in pieces("exact"))
