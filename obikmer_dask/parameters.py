@@ -114,7 +114,7 @@ class Parameters:
         if m is None:
             m = _DEFAULT_M if bits <= _even_bits(_DEFAULT_M) else _DEFAULT_M + 2
             # Sparse evidence stays small and quick while few m-mers recur by chance.
-            while self.evidence == "sparse" and 4**m / 2 < kmers:
+            while self.evidence == "sparse" and 4 ** (m - 1) < kmers:
                 m += 2
             m = max(min(m, (self.k - 5) | 1), 3)  # super-kmers stay three k-mers long or so
         if self.partition_bits is None:

@@ -99,7 +99,7 @@ class Layer:
             ones = (1 << piece.anchor_width) - 1
             while (anchor := packed(data, piece.anchors, piece.anchor_width, entry)) != ones:
                 same = anchor & 1 == (mmer != oracle.canonical(mmer))
-                yield (anchor >> 1) - (position if same else k - m - position)
+                yield (anchor >> 6) + (anchor >> 1 & 31) - (position if same else k - m - position)
                 before, goes_on = rank(data, piece.more, entry)
                 if not goes_on:
                     return

@@ -10,15 +10,8 @@ from obikmer_dask.build.runs import Run, Slice, open_run
 from obikmer_dask.build.sorter import Sorter
 from obikmer_dask.build.spectra import Spectra
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels.count import (
-    EXHAUSTED,
-    OVERSIZED,
-    Limits,
-    count_cells,
-    explode,
-    new_tables,
-    retag,
-)
+from obikmer_dask.kernels.cell import Limits, explode, new_cell, retag
+from obikmer_dask.kernels.count import EXHAUSTED, OVERSIZED, count_cells, new_counted
 from obikmer_dask.kernels.layer import SPLIT_BITS
 from obikmer_dask.kernels.minimizer import CELL_BITS
 from obikmer_dask.kernels.superkmer import MAX_KMERS
@@ -84,7 +77,8 @@ class Counter:
     def __init__(self, job: Count, workspace: Workspace) -> None:
         self.spectra = Spectra()
         self._job, self._workspace = job, workspace
-        self._cell, self._piece = new_tables(job.limits, job.bounds, workspace)
+        self._cell = new_cell(job.limits, workspace)
+        self._tally, self._piece = new_counted(job.limits, job.bounds, workspace)
 
     def pieces(self, partition: int, found: list[tuple[Run, list[Slice]]]) -> Iterator[Piece]:
         """The k-mers that pass the bounds, by increasing key, from the partition's slices."""
@@ -125,7 +119,7 @@ class Counter:
             status = OVERSIZED
             if cells.sizes[bucket] <= job.limits.cell_records:
                 counted, status = count_cells(
-                    *cells.load(bucket), job.k, job.limits, self._cell, self._piece
+                    *cells.load(bucket), job.k, job.limits, self._cell, self._tally, self._piece
                 )
                 bucket += counted
             if status == EXHAUSTED and bucket < len(cells.sizes):
@@ -161,7 +155,6 @@ class Counter:
         _, paths, _, runs, rare = counted.totals[0].item()
         counted.totals.fill(0)
         if rare:
-            self.spectra += Spectra.of(
-                counted.rare[:rare, 0], counted.rare[:rare, 1], np.ones(rare)
-            )
+            samples, counts, kmers = counted.rare[:rare].T
+            self.spectra += Spectra.of(samples, counts, kmers)
         return Piece(key, is_split, counted.paths[:paths], counted.runs[:runs])

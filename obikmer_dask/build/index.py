@@ -23,7 +23,6 @@ from obikmer_dask.store.files import (
     publishing,
     remove,
     replace_file,
-    sync_folder,
     write_file,
     writing,
 )
@@ -102,7 +101,6 @@ def index_partition(partition: int, job: Index) -> Summary:
                     builder.writer.end_pieces()
                 fields = {"layer": builder.finish(), "spectra": counter.spectra.to_lists()}
             write_file(temporary / _SUMMARY, json.dumps(fields).encode())
-            sync_folder(temporary)
     with writing(folder):
         fields = json.loads((folder / _SUMMARY).read_bytes())
     layers = {partition: fields["layer"]} if fields["layer"] else {}

@@ -72,6 +72,7 @@ class RunWriter:
         self._segments.append((self.sample, self._file.write(table)))
         self._first, self._stop = min(self._first, used[0]), max(self._stop, used[-1] + 1)
         self.filled = 0
+        self._file.send()
 
     def finish(self) -> None:
         """Write the last segment and the list."""

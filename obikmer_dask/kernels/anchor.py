@@ -1,10 +1,10 @@
 """The anchors of sparse evidence, after SSHash (Pibiri, 2022) and BLight (Marchet et al., 2021).
 
-An anchor is an occurrence of a minimizer in a path: twice the sum of the path's first row and the
-base position, plus one if the m-mer is written as its reverse complement. Entry s is the first
-anchor of the minimizer in slot s. Where bit e of `more` is set, the same minimizer has another, at
-entry ``minimizers + rank(e)``. A minimizer with too many is *heavy*: its entry is all ones, and its
-k-mers are hashed one by one.
+An anchor is an occurrence of a minimizer in a path: the first row that holds it, the base at which
+it starts in that k-mer (5 bits), and whether it is written as its reverse complement (1 bit).
+Entry s is the first anchor of the minimizer in slot s. Where bit e of `more` is set, the same
+minimizer has another, at entry ``minimizers + rank(e)``. A minimizer with too many is *heavy*: its
+entry is all ones, and its k-mers are hashed one by one.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,8 @@ from obikmer_dask.kernels.superkmer import HEAD, TAIL, mmer_of
 from obikmer_dask.workspace import Workspace
 
 MAX_ANCHORS = 24
+ANCHOR_BITS = 6
+"""The bits of an anchor below its row."""
 
 
 class Anchors(NamedTuple):
@@ -33,7 +35,7 @@ class Anchors(NamedTuple):
     width: int
     size: int
     more: np.ndarray
-    is_heavy: np.ndarray  # by path
+    heavy: np.ndarray  # the numbers of the paths whose minimizer is
 
 
 class _Lists(NamedTuple):
@@ -84,7 +86,9 @@ def _list_anchors(
             position = trailing_zeros(remaining)
             remaining &= remaining - ONE
             strand = strand_of(paths[i, HEAD], paths[i, TAIL], position, scheme)
-            lists.values[count] = 2 * (starts[i] + position) + strand
+            skipped = max(position - (scheme.k - scheme.m), 0)
+            row, base = starts[i] + skipped, position - skipped
+            lists.values[count] = row << ANCHOR_BITS | base << 1 | strand
             lists.earlier[count], lists.first[slot] = lists.first[slot], count
             lists.sizes[slot] += 1
             count += 1
@@ -115,17 +119,17 @@ def build_anchors(
     keys, ids = np.empty(len(paths), uint64), np.empty(len(paths), int64)
     count = _distinct(minimizers, workspace.zeros("minimizers", 4 * len(paths), uint32), keys, ids)
     mphf = build_mphf(keys[:count], workspace)
-    slots = mphf.slots[ids]
+    slots = mphf.slots.take(ids)
 
     total = int(np.bitwise_count(occurrences).sum()) + 1
     lists = _Lists(
         np.full(count, -1, np.int32), np.zeros(count, np.int32), *np.empty((3, total), np.int32)
     )
     _list_anchors(paths, starts, occurrences, slots, scheme, lists)
-    width = (2 * (int(starts[-1]) + scheme.k) + 1).bit_length()
+    width = (int(starts[-1]) - 1).bit_length() + ANCHOR_BITS
     entries, more = np.empty(total, uint32), np.empty(total, int64)
     size, ones = _lay_out(lists, (1 << width) - 1, entries, more)
-    is_heavy = lists.sizes[slots] > MAX_ANCHORS
+    heavy = np.flatnonzero(lists.sizes.take(slots) > MAX_ANCHORS)
     return Anchors(
-        mphf, pack(entries[:size], width), width, size, ranked_bits(more[:ones], size), is_heavy
+        mphf, pack(entries[:size], width), width, size, ranked_bits(more[:ones], size), heavy
     )

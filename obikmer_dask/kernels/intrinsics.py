@@ -56,12 +56,6 @@ def byte_swap(_typer: Any, word: Any) -> Any:
 
 
 @intrinsic
-def bit_reverse(_typer: Any, word: Any) -> Any:
-    """The word with its 64 bits in reverse order."""
-    return types.uint64(types.uint64), lambda _c, builder, _s, args: builder.bitreverse(args[0])
-
-
-@intrinsic
 def choose(_typer: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """A conditional move. LLVM would make a branch of an ``if``, however badly it is predicted."""
 

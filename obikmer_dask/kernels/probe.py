@@ -33,6 +33,18 @@ def fingerprints(kmers: np.ndarray, slots: np.ndarray, width: int, values: np.nd
         values[slots[i]] = fingerprint(kmers[i], width)
 
 
+@kernel
+def point_to_rows(
+    paths: np.ndarray, starts: np.ndarray, slots: np.ndarray, values: np.ndarray
+) -> None:
+    """Put each k-mer's row in its slot, for paths that start at the rows `starts`."""
+    kmer = uint64(0)
+    for i in range(len(paths)):
+        for row in range(starts[i], starts[i] + length_of(paths[i, TAIL])):
+            values[slots[kmer]] = row
+            kmer += ONE
+
+
 @inline
 def _take_kmers(probes: np.ndarray, search: Search, only_first: bool, k: int) -> int:
     """Move pending k-mers out of the probes' masks into the batch. Return how many."""
@@ -84,7 +96,7 @@ def _follow_pointers(
         rows[i] = row = min(read_packed(layer.evidence, values, width, rows[i]), unitigs.rows - 1)
         prefetch_row(unitigs, row)
     for i in range(count):
-        positions[i] = position = locate(unitigs, rows[i])[0]
+        positions[i] = position = locate(unitigs, rows[i])
         prefetch_bases(unitigs, position, position + k)
     for i in range(count):
         stored = bases_at(unitigs, positions[i]) >> (64 - 2 * k)
@@ -92,13 +104,14 @@ def _follow_pointers(
             continue
         probe, index = probes[owners[i] >> 5], signed(owners[i]) & 31
         record, step = record_of(probe), 2 * (stored == forward[i]) - 1
-        pending, row = uint64(search.pending[record]), rows[i] - step * index
+        pending = uint64(search.pending[record])
         if pending == ONE << index:
-            report(search, record, pending, unitigs.first_row + row, step)
+            report(search, record, pending, unitigs.first_row + rows[i] - step * index, step)
         elif pending >> index & ONE:
-            head, tail = probe[HEAD], probe[TAIL]
-            head, tail = (head, tail) if step > 0 else flip(head, tail, k)
-            align(unitigs, search, record, head, tail, row, step)
+            superkmer = probe[HEAD], probe[TAIL]
+            if step < 0:
+                superkmer, index = flip(*superkmer, k), length_of(probe[TAIL]) - 1 - index
+            align(unitigs, search, record, superkmer, step, index, rows[i], positions[i])
 
 
 @kernel

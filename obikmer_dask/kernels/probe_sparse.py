@@ -3,15 +3,15 @@
 import numpy as np
 from numpy import uint64
 
-from obikmer_dask.kernels.anchor import strand_of
+from obikmer_dask.kernels.anchor import ANCHOR_BITS, strand_of
 from obikmer_dask.kernels.bits import ONE, ZERO, low_bits, rank, rank_word, read_packed, signed
-from obikmer_dask.kernels.intrinsics import prefetch, trailing_zeros
+from obikmer_dask.kernels.intrinsics import choose, prefetch, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.layer import LayerData
 from obikmer_dask.kernels.minimizer import Scheme
 from obikmer_dask.kernels.ptrhash import bucket_of, function_of, hash_key, slot_of
 from obikmer_dask.kernels.search import BATCH, Search, align, record_of
-from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAIL, flip
+from obikmer_dask.kernels.superkmer import EXTRA, HEAD, MAX_KMERS, TAIL, flip, length_of
 from obikmer_dask.kernels.unitig import locate, prefetch_bases, prefetch_row, unitigs_of
 
 _HEADS, _TAILS, _HASHED, _OCCURRENCES, _STRANDS = range(5)  # rows of `Search.words`
@@ -57,8 +57,9 @@ def _follow_chains(
     unitigs, span = unitigs_of(layer, piece, scheme.k), scheme.k - scheme.m
     data, offset, width = layer.evidence, piece["anchors"], piece["anchor_width"]
     more, first_level, size = piece["more"], piece["minimizer_hash"]["keys"], piece["anchor_count"]
-    owners, entries, anchors = search.indices[0], search.indices[1], search.indices[2]
-    count = 0
+    owners, entries = search.indices[0], search.indices[1]
+    anchors, positions = search.indices[2], search.indices[3]
+    count, last_row = 0, unitigs.rows - 1
     for i in range(len(probes)):
         is_light = read_packed(data, offset, width, entries[i]) != (1 << width) - 1
         probes[i, EXTRA] &= ~(low_bits(32) * uint64(is_light))
@@ -68,24 +69,25 @@ def _follow_chains(
     while count:
         for i in range(count):
             anchors[i] = anchor = read_packed(data, offset, width, entries[i])
-            prefetch_row(unitigs, (anchor >> 1) - span // 2)
+            prefetch_row(unitigs, anchor >> ANCHOR_BITS)
             prefetch(data, rank_word(more, entries[i]))
         for i in range(count):
-            row = max(min((anchors[i] >> 1) - span, unitigs.rows - 1), 0)
-            position = locate(unitigs, row)[0]
-            prefetch_bases(unitigs, position, position + 3 * scheme.k)
+            positions[i] = position = locate(unitigs, min(anchors[i] >> ANCHOR_BITS, last_row))
+            prefetch_bases(unitigs, position - 8, position + 2 * scheme.k)
         going_on = 0
         for i in range(count):
             owner, anchor, entry = uint64(owners[i]), anchors[i], entries[i]
-            record, rest = record_of(probes[owner]), search.words[_OCCURRENCES, owner]
+            record, row = record_of(probes[owner]), min(anchor >> ANCHOR_BITS, last_row)
+            rest = search.words[_OCCURRENCES, owner]
             while rest:
-                position = trailing_zeros(rest)
+                base = trailing_zeros(rest)
                 rest &= rest - ONE
-                flipped = (search.words[_STRANDS, owner] >> position ^ uint64(anchor)) & ONE
-                head = search.words[_HEADS, owner + owner + flipped]
-                tail = search.words[_TAILS, owner + owner + flipped]
-                row = (anchor >> 1) - (span - position if flipped else position)
-                align(unitigs, search, record, head, tail, row, 1 - 2 * signed(flipped))
+                flipped = (search.words[_STRANDS, owner] >> base ^ uint64(anchor)) & ONE
+                side = owner + owner + flipped
+                superkmer = search.words[_HEADS, side], search.words[_TAILS, side]
+                base = choose(bool(flipped), span + length_of(superkmer[1]) - 1 - base, base)
+                index, step = min(base - (anchor >> 1 & 31), MAX_KMERS), 1 - 2 * signed(flipped)
+                align(unitigs, search, record, superkmer, step, index, row, positions[i])
             before, bits = rank(data, more, entry)
             following = first_level + before
             prefetch(data, offset + (following * width >> 3))

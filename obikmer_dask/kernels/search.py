@@ -11,7 +11,7 @@ from numpy import uint32, uint64
 
 from obikmer_dask.kernels.bits import ONE, first_span, low_bits
 from obikmer_dask.kernels.grouping import group
-from obikmer_dask.kernels.intrinsics import bit_reverse, trailing_zeros
+from obikmer_dask.kernels.intrinsics import choose, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import canonical
 from obikmer_dask.kernels.layer import SPLIT_BITS, piece_of, split_of
@@ -25,7 +25,7 @@ from obikmer_dask.kernels.superkmer import (
     length_of,
     tag_of,
 )
-from obikmer_dask.kernels.unitig import Unitigs, match
+from obikmer_dask.kernels.unitig import Unitigs, agreeing, path_around
 from obikmer_dask.workspace import Workspace
 
 BATCH = 64
@@ -61,7 +61,7 @@ def new_search(records: np.ndarray, workspace: Workspace) -> Search:
         workspace.empty("hits", _all_pending(records, pending), HIT),
         np.zeros(1, np.int64),
         workspace.empty("batch words", (5, BATCH * MAX_KMERS), uint64),
-        workspace.empty("batch indices", (3, BATCH * MAX_KMERS), np.int64),
+        workspace.empty("batch indices", (4, BATCH * MAX_KMERS), np.int64),
     )
 
 
@@ -112,7 +112,7 @@ def report(search: Search, record: uint64, mask: uint64, row: int, step: int) ->
     while mask:
         start, length = first_span(mask)
         mask &= ~low_bits(start + length)
-        lowest = start if step > 0 else start + length - 1
+        lowest = choose(step > 0, start, start + length - 1)
         hit = search.hits[uint64(search.hit_count[0])]
         hit.row, hit.origin = row + step * lowest, search.records[record, EXTRA]
         hit.offset, hit.length, hit.step = lowest, length, step
@@ -124,17 +124,28 @@ def align(
     unitigs: Unitigs,
     search: Search,
     record: uint64,
-    head: uint64,
-    tail: uint64,
-    row: int,
+    superkmer: tuple[uint64, uint64],
     step: int,
+    index: int,
+    row: int,
+    position: int,
 ) -> None:
-    """Claim what agrees with the unitigs if k-mer i of a record is in the piece's ``row + step·i``.
+    """Claim what agrees with a path, if a record's k-mer `index` is laid on a row at a position.
 
-    `head` and `tail` are the record on the unitig's strand: flipped, if `step` is -1.
+    `superkmer` and `index` are on the path's strand: flipped, if `step` is -1.
     """
-    length = length_of(tail)
-    agreed = match(unitigs, row if step > 0 else row - length + 1, head, tail)
-    if agreed:
-        agreed = agreed if step > 0 else bit_reverse(agreed) >> (64 - length)
-        report(search, record, agreed, unitigs.first_row + row, step)
+    head, tail = superkmer
+    first, stop = agreeing(unitigs, position - index, head, tail)
+    if first < stop:
+        start, end = path_around(unitigs, row)
+        row -= index
+        first, stop, length = max(first, start - row), min(stop, end - row), length_of(tail)
+        if first < stop:
+            mask = low_bits(stop - first) << choose(step > 0, first, length - stop)
+            report(
+                search,
+                record,
+                mask,
+                unitigs.first_row + choose(step > 0, row, row + length - 1),
+                step,
+            )

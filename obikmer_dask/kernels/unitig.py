@@ -11,7 +11,6 @@ from numpy import int64, uint64
 from obikmer_dask.kernels.bits import (
     ONE,
     ZERO,
-    low_bits,
     rank,
     rank_block,
     rank_word,
@@ -27,7 +26,7 @@ from obikmer_dask.kernels.intrinsics import (
 )
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.layer import LayerData
-from obikmer_dask.kernels.superkmer import HEAD, MAX_KMERS, TAIL, length_of, lengths, make_tail
+from obikmer_dask.kernels.superkmer import HEAD, MAX_KMERS, TAIL, length_of, make_tail
 
 
 class Unitigs(NamedTuple):
@@ -61,10 +60,19 @@ def _pack_paths(paths: np.ndarray, k: int, words: np.ndarray) -> None:
         words[i] = byte_swap(words[i])  # the first base goes to the top of the first byte
 
 
+@kernel
+def _first_rows(paths: np.ndarray, rows: np.ndarray) -> None:
+    row = 0
+    for i in range(len(paths)):
+        rows[i] = row
+        row += length_of(paths[i, TAIL])
+    rows[len(paths)] = row
+
+
 def first_rows(paths: np.ndarray) -> np.ndarray:
     """The row at which each path starts, and the number of rows last."""
-    rows = np.zeros(len(paths) + 1, int64)
-    np.cumsum(lengths(paths), out=rows[1:])
+    rows = np.empty(len(paths) + 1, int64)
+    _first_rows(paths, rows)
     return rows
 
 
@@ -98,11 +106,11 @@ def prefetch_bases(unitigs: Unitigs, first: int, last: int) -> None:
 
 
 @inline
-def locate(unitigs: Unitigs, row: int) -> tuple[int, int]:
-    """The base at which a row starts, and how many rows from it on are sure to share its path."""
+def locate(unitigs: Unitigs, row: int) -> int:
+    """The base at which a row starts."""
     before, bits = rank(unitigs.starts, unitigs.starts_offset, row)
     path = signed(min(uint64(before + signed(bits & ONE) - 1), uint64(unitigs.paths - 1)))
-    return row + path * (unitigs.k - 1), min(trailing_zeros(bits >> 1) + 1, 64 - (row & 63))
+    return row + path * (unitigs.k - 1)
 
 
 @inline
@@ -113,24 +121,27 @@ def prefetch_row(unitigs: Unitigs, row: int) -> None:
 
 
 @inline
-def match(unitigs: Unitigs, first_row: int, head: uint64, tail: uint64) -> uint64:
-    """Lay a super-kmer over the rows from `first_row` on. Return a mask of the k-mers that agree.
+def path_around(unitigs: Unitigs, row: int) -> tuple[int, int]:
+    """The first row of the path that holds a row, and the row after its last."""
+    near = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row - 31))
+    far = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row + 33))
+    shift = (row - 31) & 63
+    bits = near >> shift | far << 1 << (63 - shift)  # the row's own is number 31
+    first = max(row - leading_zeros(bits << 32), 0)
+    return first, min(row + 1 + trailing_zeros(bits >> 32), unitigs.rows)
 
-    Along one path they form a single stretch, between the last difference in the head and the
-    first in the tail.
+
+@inline
+def agreeing(unitigs: Unitigs, position: int, head: uint64, tail: uint64) -> tuple[int, int]:
+    """Lay a super-kmer on the bases from a position. Return the range of its k-mers that agree.
+
+    They lie between the last difference in the head and the first in the tail.
     """
-    row, stop = max(first_row, 0), min(first_row + length_of(tail), unitigs.rows)
-    agreed, k = ZERO, unitigs.k
-    while row < stop:
-        position, along = locate(unitigs, row)
-        skipped = row - first_row
-        head_difference = bases_at(unitigs, position - skipped) >> (64 - 2 * k) ^ head
-        tail_difference = bases_at(unitigs, position - skipped + k) ^ tail
-        row = min(row + along, stop)
-        first = max(skipped, k - (trailing_zeros(head_difference) >> 1))
-        last = min(row - first_row, (leading_zeros(tail_difference) >> 1) + 1)
-        agreed |= low_bits(last) & ~low_bits(first)
-    return agreed
+    k = unitigs.k
+    head_difference = bases_at(unitigs, position) >> (64 - 2 * k) ^ head
+    tail_difference = bases_at(unitigs, position + k) ^ tail
+    first = max(k - (trailing_zeros(head_difference) >> 1), 0)
+    return first, min((leading_zeros(tail_difference) >> 1) + 1, length_of(tail))
 
 
 @kernel
@@ -138,14 +149,11 @@ def read_paths(layer: LayerData, number: int, k: int, paths: np.ndarray) -> bool
     """Decode a piece's paths into records. Return whether the start bits made sense."""
     unitigs, row = unitigs_of(layer, layer.pieces[number], k), 0
     for path in range(len(paths)):
-        first = row
-        while row < unitigs.rows:
-            row = min(row + locate(unitigs, row)[1], unitigs.rows)
-            if row < unitigs.rows and rank(unitigs.starts, unitigs.starts_offset, row)[1] & ONE:
-                break
-        if not 0 < row - first <= min(MAX_KMERS, k):
+        length = path_around(unitigs, row)[1] - row
+        if not 0 < length <= min(MAX_KMERS, k):
             return False
-        position = first + path * (k - 1)
+        position = row + path * (k - 1)
         paths[path, HEAD] = bases_at(unitigs, position) >> (64 - 2 * k)
-        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k), row - first)
+        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k), length)
+        row += length
     return row == unitigs.rows

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from obikmer_dask.store import layout
-from obikmer_dask.store.files import TEMPORARY_PREFIX, remove, remove_abandoned, sync_folder
+from obikmer_dask.store.files import TEMPORARY_PREFIX, remove, remove_abandoned, sync
 from obikmer_dask.store.job import TOKEN
 from obikmer_dask.store.manifest import Manifest
 
@@ -17,7 +17,7 @@ _TEMPORARY = re.compile(re.escape(TEMPORARY_PREFIX) + TOKEN.pattern)
 
 def sweep(root: Path, kept: Manifest | None) -> None:
     """Leave a finished collection, or with None nothing of one, and no job's folder."""
-    sync_folder(root)  # no crash may bring back a manifest whose files have gone
+    sync(root)  # no crash may bring back a manifest whose files have gone
     _sweep_partitions(root / layout.PARTITIONS, kept)
     _sweep_spectra(root / layout.SPECTRA, kept)
     for folder in (root, root / layout.SPECTRA, root / layout.WORK):

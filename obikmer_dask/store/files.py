@@ -5,6 +5,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from ctypes import CDLL, c_int64
 from pathlib import Path
 
 import google_crc32c
@@ -13,6 +14,9 @@ import numpy as np
 from obikmer_dask.errors import CollectionError
 
 TEMPORARY_PREFIX = ".obikmer-tmp-"
+
+_sync_file_range = getattr(CDLL(None), "sync_file_range", None)  # Linux has it
+_START_WRITING = 2
 
 
 def checksum(data: bytes | np.ndarray, previous: int = 0) -> int:
@@ -38,7 +42,7 @@ def temporary_beside(path: Path) -> Path:
 
 
 class OutputFile:
-    """A new file that knows its size and checksum, and is synced if its block ends well."""
+    """A new file that knows its size and checksum. `publishing` makes it last."""
 
     def __init__(self, path: Path, *, summed: bool = True) -> None:
         self.path = path
@@ -57,38 +61,49 @@ class OutputFile:
             self.checksum = checksum(data, self.checksum)
         return start
 
+    def send(self) -> None:
+        """Start writing to the disk, so that a later sync has little to wait for."""
+        self._file.flush()
+        if _sync_file_range is not None:
+            _sync_file_range(self._file.fileno(), c_int64(0), c_int64(0), _START_WRITING)
+
     def __enter__(self) -> "OutputFile":
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        try:
-            if failure is None:
-                self._file.flush()
-                os.fsync(self._file.fileno())
-        finally:
-            with suppress(OSError):  # either synced already, or not wanted
+        if failure is None:
+            with self._file:
+                self.send()
+        else:
+            with suppress(OSError):
                 self._file.close()
 
 
 def write_file(path: Path, data: bytes) -> OutputFile:
-    """Write and sync a new file in a folder that is not published yet."""
+    """Write a new file that is not published yet."""
     with OutputFile(path) as file:
         file.write(data)
     return file
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder last."""
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync(path: Path | str) -> None:
+    """Make the contents of a file, or the names in a folder, last."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
 
 
+def _sync_all(path: Path) -> None:
+    for entry in path.iterdir() if path.is_dir() else ():
+        _sync_all(entry)
+    sync(path)
+
+
 @contextmanager
 def publishing(path: Path, *, synced: bool = True) -> Iterator[Path]:
-    """Give a temporary name for a file or folder, which becomes `path` if the block ends well.
+    """Give a temporary name for a file or folder, which is synced and becomes `path` afterwards.
 
     A file replaces an older one. A folder yields to one that a twin task published first.
     """
@@ -96,13 +111,14 @@ def publishing(path: Path, *, synced: bool = True) -> Iterator[Path]:
     try:
         with writing(path):
             yield temporary
+            _sync_all(temporary)
             try:
                 os.replace(temporary, path)
             except OSError:
                 if not (temporary.is_dir() and path.is_dir()):
                     raise
             if synced:
-                sync_folder(path.parent)
+                sync(path.parent)
     finally:
         with suppress(OSError):
             remove(temporary)

@@ -8,13 +8,13 @@ import numpy as np
 from obikmer_dask.kernels.anchor import build_anchors
 from obikmer_dask.kernels.bits import pack
 from obikmer_dask.kernels.layer import PIECE
-from obikmer_dask.kernels.probe import fingerprints
+from obikmer_dask.kernels.probe import fingerprints, point_to_rows
 from obikmer_dask.kernels.ptrhash import Mphf, build_mphf
 from obikmer_dask.kernels.superkmer import canonical_kmers
 from obikmer_dask.kernels.unitig import first_rows, pack_paths
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
-from obikmer_dask.store.files import OutputFile, checksum, sync_folder, write_file
+from obikmer_dask.store.files import OutputFile, checksum, write_file
 from obikmer_dask.store.layer import identity, layer_files, scheme_of
 from obikmer_dask.store.manifest import to_json
 from obikmer_dask.workspace import Workspace
@@ -62,13 +62,11 @@ class LayerWriter(ExitStack):
         piece["bases"], piece["starts"] = self._unitigs.write(bases), self._index.write(start_bits)
         if self._parameters.evidence == "approx":
             return self._write_fingerprints(piece, paths, shadowed)
-        rows = np.arange(starts[-1], dtype=np.uint32)
         if self._parameters.evidence == "sparse" and not is_split:
-            is_heavy = self._write_anchors(piece, paths, starts)
-            if not is_heavy.any():
-                return None
-            paths, rows = paths[is_heavy], rows[np.repeat(is_heavy, np.diff(starts))]
-        self._write_pointers(piece, paths, rows)
+            heavy = self._write_anchors(piece, paths, starts)
+            paths, starts = paths.take(heavy, axis=0), starts[heavy]
+        if len(paths):
+            self._write_pointers(piece, paths, starts)
         return None
 
     def _write_mphf(self, shape: np.ndarray, mphf: Mphf) -> None:
@@ -86,10 +84,10 @@ class LayerWriter(ExitStack):
     def _write_values(self, piece: np.ndarray, values: np.ndarray, width: int) -> None:
         piece["values"], piece["value_width"] = self._evidence.write(pack(values, width)), width
 
-    def _write_pointers(self, piece: np.ndarray, paths: np.ndarray, rows: np.ndarray) -> None:
+    def _write_pointers(self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray) -> None:
         slots = self._hash_kmers(piece, canonical_kmers(paths, self._parameters.k))
-        pointers = np.empty_like(rows)
-        pointers[slots] = rows
+        pointers = np.empty_like(slots)
+        point_to_rows(paths, starts, slots, pointers)
         self._write_values(piece, pointers, max(int(piece["rows"]) - 1, 1).bit_length())
 
     def _write_fingerprints(
@@ -112,7 +110,7 @@ class LayerWriter(ExitStack):
         piece["anchors"] = self._evidence.write(anchors.entries)
         piece["anchor_width"], piece["anchor_count"] = anchors.width, anchors.size
         piece["more"] = self._evidence.write(anchors.more)
-        return anchors.is_heavy
+        return anchors.heavy
 
     def end_pieces(self) -> None:
         """Write the directory. It is the last thing to do in the ``with`` block."""
@@ -137,6 +135,4 @@ class LayerWriter(ExitStack):
             }
             for file in (*self._files, *matrix_files)
         }
-        meta = write_file(self._folder / layout.LAYER_META, to_json(fields))
-        sync_folder(self._folder)
-        return meta.checksum
+        return write_file(self._folder / layout.LAYER_META, to_json(fields)).checksum

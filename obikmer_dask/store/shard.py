@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numcodecs import zstd
 
-from obikmer_dask.store.files import OutputFile, checksum, sync_folder, write_file
+from obikmer_dask.store.files import OutputFile, checksum, write_file
 
 METADATA = "zarr.json"
 SHARD = "c.0.0"
 
-_LEVEL = 1
+_LEVEL = 3  # on these matrices, both smaller and faster than 1
 _EMPTY = 2**64 - 1  # the offset and length of a chunk of zeros
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC32C = {"name": "crc32c"}
@@ -66,9 +66,7 @@ def write_array(
             index[number] = shard.write(encoded), len(encoded)
         shard.write(_with_checksum(index.tobytes()))
     described = json.dumps(_metadata(shape, dtype, band_rows)).encode()
-    files = [shard, write_file(folder / METADATA, described)]
-    sync_folder(folder)
-    return files
+    return [shard, write_file(folder / METADATA, described)]
 
 
 class ShardedArray:

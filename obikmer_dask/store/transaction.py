@@ -19,7 +19,7 @@ from obikmer_dask.store.files import (
     remove,
     remove_abandoned,
     replace_file,
-    sync_folder,
+    sync,
     writing,
 )
 from obikmer_dask.store.job import Job, job_file, read_job, write_job
@@ -163,13 +163,13 @@ class Transaction:
                     remove(target)
                     os.rename(staged[number], target)
             for number in staged:
-                sync_folder(targets[number].parent)
-            sync_folder(self.root / layout.PARTITIONS)
+                sync(targets[number].parent)
+            sync(self.root / layout.PARTITIONS)
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Make `manifest` the collection, and clear away all else."""
         with writing(self.root):
-            sync_folder(self.root / layout.SPECTRA)
+            sync(self.root / layout.SPECTRA)
         self.mark("indexed")
         self._replace_manifest(replace(manifest, job=self.job.token))
         self.end()
@@ -232,7 +232,7 @@ def transaction(root: Path, operation: str, *, create: bool = False) -> Iterator
         check_destination(root)
         with writing(root):
             root.mkdir(parents=True, exist_ok=True)
-            sync_folder(root.parent)
+            sync(root.parent)
     else:
         check_finished(root, read_manifest(root))
     try:

@@ -11,7 +11,7 @@ import numpy as np
 from obikmer_dask.build.runs import RunWriter, open_run
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.runtime.cancel import check_cancelled
-from obikmer_dask.store.files import OutputFile, checksum, writing
+from obikmer_dask.store.files import OutputFile, checksum
 from obikmer_dask.workspace import Workspace, borrow
 
 _SEGMENT_RECORDS = 1 << 18
@@ -64,7 +64,11 @@ class Shuffle:
     def sending(self) -> Iterator[Sender]:
         """Each run of a task has a file of its own, which is only read once it is `received`."""
         path = self.folder / uuid.uuid4().hex
-        with writing(path), OutputFile(path, summed=False) as file, borrow("shuffle") as workspace:
+        with (
+            publishing(path) as new,
+            OutputFile(new, summed=False) as file,
+            borrow("shuffle") as workspace,
+        ):
             run = RunWriter(file, self.bits, self.width, _SEGMENT_RECORDS, workspace)
             yield Sender(path.name, run)
             run.finish()
