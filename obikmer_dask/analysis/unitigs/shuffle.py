@@ -11,7 +11,7 @@ import numpy as np
 from obikmer_dask.build.runs import RunWriter, open_run
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.runtime.cancel import check_cancelled
-from obikmer_dask.store.files import OutputFile, checksum
+from obikmer_dask.store.files import OutputFile, checksum, publishing
 from obikmer_dask.workspace import Workspace, borrow
 
 _SEGMENT_RECORDS = 1 << 18
