@@ -13,7 +13,7 @@ import pytest
 
 import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
-from obikmer_dask.query import lookup, tables, tally
+from obikmer_dask.query import lookup, router, tally
 from obikmer_dask.store import cache
 from support import READS, VIRUSES, build, expected_table, matches, random_dna, relatives
 
@@ -93,8 +93,8 @@ def test_answers_do_not_depend_on_the_batches(collection, z):
     queries += [genome[start : start + 33] for start in range(0, 300, 7)]
     expected = oracle.query(ROWS, list(SAMPLES), dict(enumerate(queries)), 31, z)
     with (
-        mock.patch.object(tables, "BATCH", 200),
-        mock.patch.object(lookup, "BATCH", 64),
+        mock.patch.object(router, "_BATCH_RECORDS", 11),
+        mock.patch.multiple(lookup, _KMERS=64, _STRINGS=50),
         mock.patch.object(tally, "_CELLS", 7),
     ):
         assert matches(collection.query(queries, z=z)) == expected

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.kernels.routing import find_minimizers, tag_cells
+from obikmer_dask.kernels.routing import find_minimizers, locate_records
 from obikmer_dask.kernels.superkmer import canonical_kmers, lengths
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
@@ -14,7 +14,7 @@ from obikmer_dask.store.layer import Layer, layer_files, scheme_of
 from obikmer_dask.store.manifest import read_manifest
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
-from obikmer_dask.workspace import borrow
+from obikmer_dask.workspace import Workspace, borrow
 
 
 def verify(snapshot: Snapshot, execution: Execution) -> None:
@@ -67,7 +67,8 @@ def _pieces(partition: Partition) -> Iterator[tuple[Layer, int, np.ndarray]]:
         for piece in range(len(layer.data.pieces)):
             check_cancelled()
             paths = layer.paths(piece)
-            routes = tag_cells(paths, scheme := scheme_of(layer.parameters)).astype(np.int64)
+            scheme, kmers = scheme_of(layer.parameters), int(lengths(paths).sum())
+            routes = locate_records(paths, kmers, scheme, Workspace())[1].astype(np.int64)
             if (routes >> (32 - scheme.partition_bits) != layer.meta["partition"]).any():
                 raise layer.damaged(layout.UNITIGS, "it holds a k-mer of another partition")
             yield layer, piece, paths

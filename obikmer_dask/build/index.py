@@ -12,7 +12,6 @@ from obikmer_dask.build.spectra import Spectra
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.grouping import as_words
 from obikmer_dask.kernels.matrix import RUN, cut_runs, renumber_runs
-from obikmer_dask.kernels.routing import tag_cells
 from obikmer_dask.kernels.superkmer import TAG, TAIL, canonical_kmers, select
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.parameters import Parameters
@@ -26,7 +25,6 @@ from obikmer_dask.store.files import (
     write_file,
     writing,
 )
-from obikmer_dask.store.layer import scheme_of
 from obikmer_dask.store.layer_writer import LayerWriter
 from obikmer_dask.store.matrix_writer import (
     Bands,
@@ -126,7 +124,6 @@ class _LayerBuilder:
         paths, places = _in_input_order(piece.paths) if self._columns > 1 else (piece.paths, None)
         first_row, known, shadowed = self.writer.next_row, None, np.zeros(0, np.uint64)
         if self._base is not None:
-            tag_cells(paths, scheme_of(self._parameters))
             known = self._base.true_rows(paths, self._workspace)
             paths = select(paths, known < 0, self._parameters.k)
             if self._parameters.evidence == "approx":

@@ -10,7 +10,7 @@ import numpy as np
 from obikmer_dask.build.runs import Run, RunWriter, open_run
 from obikmer_dask.kernels.cutter import WINDOW, cut_all, cut_superkmers, new_window
 from obikmer_dask.kernels.entropy import entropy_tables, mark_low_complexity
-from obikmer_dask.kernels.superkmer import EXTRA, spell
+from obikmer_dask.kernels.superkmer import EXTRA, origins, spell
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.kernels.weigh import most_weighted, weigh
 from obikmer_dask.parameters import Parameters
@@ -115,8 +115,8 @@ def _scatter_block(
     skip = _low_complexity(codes, parameters, workspace)
     records, routes = cut_all(codes, scheme_of(parameters), workspace, skip)
     starts = first_rows(block.paths)[:-1] + k * np.arange(len(block.paths))
-    positions = records[:, EXTRA].view(np.int64)
-    positions -= k * (np.searchsorted(starts, positions, "right") - 1)  # now rows of `values`
+    positions = origins(records)
+    records[:, EXTRA] = positions - k * (np.searchsorted(starts, positions, "right") - 1)  # rows
     since = np.empty(len(samples), np.int64)
     while True:
         free = run.records[run.filled :], run.routes[run.filled :]

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint8, uint32, uint64
 
-from obikmer_dask.kernels.bits import ONE, ZERO, signed
+from obikmer_dask.kernels.bits import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.intrinsics import match_mask, popcount, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import BREAK
 from obikmer_dask.kernels.minimizer import (
+    CELL_BITS,
     Scheme,
     cell_of,
     hash_windows,
@@ -17,7 +18,7 @@ from obikmer_dask.kernels.minimizer import (
     route,
     window_minima,
 )
-from obikmer_dask.kernels.superkmer import EXTRA, HEAD, MAX_KMERS, TAIL, make_tail
+from obikmer_dask.kernels.superkmer import EXTRA, HEAD, MAX_KMERS, TAIL, locate_minimizer, make_tail
 from obikmer_dask.workspace import Workspace
 
 WINDOW = 2048
@@ -47,7 +48,7 @@ def new_window() -> Window:
         quads=np.zeros((2, _PADDED), uint8),
         forward=np.zeros(_PADDED, uint32),
         reverse=np.zeros(_PADDED, uint32),
-        hashes=np.zeros((2, _PADDED), uint32),
+        hashes=np.zeros((3, _PADDED), uint32),
         changed=np.zeros(_PADDED, uint8),
         valid=np.zeros(_PADDED // 64, uint64),
         edges=np.zeros(_PADDED, uint32),
@@ -112,18 +113,18 @@ def cut_superkmers(
     """Cut `codes` from `start` on, until they end or `records` has no room for another window.
 
     `skip` is empty, or marks the positions whose k-mers are left out and is readable 64 bytes past
-    the last. Records are tagged with their cell and, given a third word, get their position in it.
+    the last. Records are tagged with their cell. Given a third word, they are located at their position.
     Return the position to go on from, which is ``len(codes)`` at the end, and the records made.
     """
     k, positions, longest = scheme.k, len(codes) - scheme.k + 1, min(MAX_KMERS, scheme.k)
-    made = ZERO
+    made, hashes = ZERO, window.hashes[0]
     while start < positions and len(records) - signed(made) >= WINDOW:
         count = min(WINDOW, positions - start)
         source = codes[start:]
         for i in range(count + k - 1):
             window.codes[i] = source[i]
         pack_windows(window.codes, count + 64, window.quads, window.forward, window.reverse)
-        hash_windows(window.forward, window.reverse, count + k, 1, scheme, window.hashes[0])
+        hash_windows(window.forward, window.reverse, count + k, 1, scheme, hashes)
         minima = window.hashes[window_minima(window.hashes, count, k - scheme.m + 1)]
         spans = _find_edges(window, minima, skip[min(start, len(skip)) :], count, k)
         if start + count < positions and spans > 1:
@@ -132,14 +133,17 @@ def cut_superkmers(
             first, stop = signed(window.edges[span]), signed(window.edges[span + 1])
             if not window.valid[first >> 6] >> (first & 63) & ONE:
                 continue
-            way = route(minima[first])
-            cell = cell_of(way, scheme.partition_bits)
+            least = minima[uint64(first)]
+            way = route(least)
             while first < stop:
-                length = min(stop - first, longest)
-                records[made, HEAD] = _bases_at(window.forward, first) >> (64 - 2 * k)
-                records[made, TAIL] = make_tail(_bases_at(window.forward, first + k), length) | cell
+                length, tag = min(stop - first, longest), cell_of(way, scheme.partition_bits)
                 if records.shape[1] > EXTRA:
-                    records[made, EXTRA] = start + first
+                    occurrences = match_mask(hashes, first, least) & low_bits(k - scheme.m + 1)
+                    base, length = locate_minimizer(occurrences, length)
+                    tag |= uint64(base) << CELL_BITS
+                    records[made, EXTRA] = uint64(least) << 32 | uint64(start + first)
+                records[made, HEAD] = _bases_at(window.forward, first) >> (64 - 2 * k)
+                records[made, TAIL] = make_tail(_bases_at(window.forward, first + k), length) | tag
                 routes[made] = way
                 made += ONE
                 first += length
@@ -150,7 +154,7 @@ def cut_superkmers(
 def cut_all(
     codes: np.ndarray, scheme: Scheme, workspace: Workspace, skip: np.ndarray = _NO_SKIP
 ) -> tuple[np.ndarray, np.ndarray]:
-    """All the super-kmers of `codes`, each with its position, and their routes."""
+    """All the super-kmers of `codes`, located with their position as origin, and their routes."""
     records = workspace.empty("cut records", (len(codes) + WINDOW, 3), uint64)
     routes = workspace.empty("cut routes", len(records), uint32)
     _, made = cut_superkmers(codes, skip, 0, scheme, new_window(), records, routes)

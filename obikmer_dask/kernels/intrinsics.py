@@ -58,13 +58,14 @@ def byte_swap(_typer: Any, word: Any) -> Any:
 @intrinsic
 def choose(_typer: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """A conditional move. LLVM would make a branch of an ``if``, however badly it is predicted."""
+    word = types.int64 if chosen.signed else types.uint64
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         value = builder.select(*arguments)
         value.set_metadata("unpredictable", builder.module.add_metadata([]))
         return value
 
-    return types.int64(types.boolean, types.int64, types.int64), generate
+    return word(types.boolean, word, word), generate
 
 
 @intrinsic
@@ -93,15 +94,49 @@ def load_word(_typer: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def match_mask(_typer: Any, array: Any, index: Any, byte: Any) -> Any:
-    """A word whose bit i tells if ``array[index + i] == byte``. All 64 bytes must be readable."""
+def match_mask(_typer: Any, array: Any, index: Any, value: Any) -> Any:
+    """A word whose bit i tells if ``array[index + i] == value``.
+
+    It reads 64 items of one byte, or 32 of any wider type, and all must be readable.
+    """
+    lanes = 64 if array.dtype.bitwidth == 8 else 32
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(8), 64)
+        vector = ir.VectorType(ir.IntType(array.dtype.bitwidth), lanes)
         address = _address(context, builder, signature, arguments)
         values = builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
         first = builder.insert_element(ir.Constant(vector, None), arguments[2], _I32(0))
-        wanted = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, 64), None))
-        return builder.bitcast(builder.icmp_unsigned("==", values, wanted), _I64)
+        wanted = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, lanes), None))
+        mask = builder.bitcast(builder.icmp_unsigned("==", values, wanted), ir.IntType(lanes))
+        return builder.zext(mask, _I64)
 
-    return types.uint64(array, types.int64, types.uint8), generate
+    return types.uint64(array, types.int64, array.dtype), generate
+
+
+@intrinsic
+def sum_some(_typer: Any, array: Any, index: Any, mask: Any) -> Any:
+    """Of the 32 items from ``array.flat[index]`` on, take those whose bit is set in `mask`.
+
+    Return their sum and how many are not zero. All 32 must be readable.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        width = array.dtype.bitwidth
+        vector = ir.VectorType(ir.IntType(width), 32)
+        address = _address(context, builder, signature, arguments)
+        values = builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+        chosen = builder.bitcast(arguments[2], ir.VectorType(ir.IntType(1), 32))
+        values = builder.select(chosen, values, ir.Constant(vector, None))
+        total_type = ir.IntType(max(2 * width, 32))
+        wide = ir.VectorType(total_type, 32)
+        add = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(total_type, [wide]),
+            f"llvm.vector.reduce.add.v32{total_type}",
+        )
+        total = builder.zext(builder.call(add, [builder.zext(values, wide)]), _I64)
+        is_set = builder.icmp_unsigned("!=", values, ir.Constant(vector, None))
+        count = builder.zext(builder.ctpop(builder.bitcast(is_set, _I32)), _I64)
+        return context.make_tuple(builder, signature.return_type, [total, count])
+
+    return types.UniTuple(types.int64, 2)(array, types.int64, types.uint32), generate

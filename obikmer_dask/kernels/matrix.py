@@ -6,8 +6,8 @@ A *band* is some consecutive rows of a partition's matrix, as a dense array of a
 import numpy as np
 from numpy import uint64
 
-from obikmer_dask.kernels.bits import signed
-from obikmer_dask.kernels.intrinsics import prefetch
+from obikmer_dask.kernels.bits import low_bits, signed
+from obikmer_dask.kernels.intrinsics import prefetch, sum_some
 from obikmer_dask.kernels.jit import inline, kernel
 
 MAX_COUNT = uint64(2**32 - 1)
@@ -19,10 +19,7 @@ RUN = np.dtype([("row", "u4"), ("length", "u4"), ("column", "u4"), ("value", "u4
 HIT = np.dtype(
     [("row", "u4"), ("origin", "u4"), ("offset", "i2"), ("length", "i2"), ("step", "i4")]
 )
-"""Consecutive rows that match a record: ``row + j`` is its k-mer ``offset + step·j``.
-
-`origin` is the record's third word.
-"""
+"""Consecutive rows that match a record: ``row + j`` is its k-mer ``offset + step·j``."""
 
 OVERFLOW = np.dtype([("position", "<u8"), ("count", "<u8")])
 """A count too large for its matrix, at ``row · columns + column``."""
@@ -165,11 +162,9 @@ def sum_rows(
     for number, hit in enumerate(hits):
         _ahead(hits, number, first_row, band)
         start, stop = _clip(hit, first_row, band)
-        if band.shape[1] == 1:
-            present = total = 0
-            for row in range(start, stop):
-                present += band[uint64(row), 0] != 0
-                total += signed(band[uint64(row), 0])
+        if band.shape[1] == 1 and len(band) >= 32:  # one vector operation, with no loop to predict
+            window = min(start, len(band) - 32)
+            total, present = sum_some(band, window, low_bits(stop - start) << (start - window))
             found[hit.origin, 0] += present
             sums[hit.origin, 0] += total
             continue

@@ -92,7 +92,7 @@ def hash_windows(
 
 @inline
 def window_minima(hashes: np.ndarray, count: int, width: int) -> int:
-    """Take the minimum of every `width` hashes in row 0. Return the row that holds them.
+    """Take the minimum of every `width` hashes in row 0. Return the row, 1 or 2, of the minima.
 
     Each pass doubles the width covered and is an element-wise minimum, which vectorises.
     """
@@ -100,8 +100,8 @@ def window_minima(hashes: np.ndarray, count: int, width: int) -> int:
     while covered < width:
         step = min(covered, width - covered)
         covered += step
-        near, far, result = hashes[row], hashes[row, step:], hashes[1 - row]
+        near, far, result = hashes[row], hashes[row, step:], hashes[1 + (row & 1)]
         for i in range(count + width - covered):
             result[i] = min(near[i], far[i])
-        row = 1 - row
+        row = 1 + (row & 1)
     return row

@@ -75,10 +75,12 @@ def _find_slots(layer: LayerData, piece: np.void, search: Search, slots: np.ndar
     forward, reverse, hashed = search.words[_FORWARD], search.words[_REVERSE], search.words[_HASHED]
     function = function_of(layer.mphf, piece["kmer_hash"])
     values, width = piece["values"], piece["value_width"]
+    for i in range(len(slots)):  # loops of their own, since a prefetch keeps them from vectorising
+        hashed[i] = hash_key(uint64(min(signed(forward[i]), signed(reverse[i]))), function.seed)
     for i in range(len(slots)):
-        hashed[i] = word = hash_key(min(forward[i], reverse[i]), function.seed)
-        slots[i] = bucket = bucket_of(word, function.buckets)
-        prefetch(function.data, function.pilots + bucket)
+        slots[i] = bucket_of(hashed[i], function.buckets)
+    for i in range(len(slots)):
+        prefetch(function.data, function.pilots + slots[i])
     for i in range(len(slots)):
         slots[i] = slot = slot_of(function, hashed[i], slots[i])
         prefetch(layer.evidence, values + (slot * width >> 3))
@@ -108,9 +110,10 @@ def _follow_pointers(
         if pending == ONE << index:
             report(search, record, pending, unitigs.first_row + rows[i] - step * index, step)
         elif pending >> index & ONE:
-            superkmer = probe[HEAD], probe[TAIL]
-            if step < 0:
-                superkmer, index = flip(*superkmer, k), length_of(probe[TAIL]) - 1 - index
+            head, tail = probe[HEAD], probe[TAIL]
+            other_head, other_tail = flip(head, tail, k)
+            superkmer = choose(step > 0, head, other_head), choose(step > 0, tail, other_tail)
+            index = choose(step > 0, index, length_of(tail) - 1 - index)
             align(unitigs, search, record, superkmer, step, index, rows[i], positions[i])
 
 

@@ -78,7 +78,7 @@ def bucket_of(hashed: uint64, buckets: int) -> int:
     x = hashed >> 32
     square = x * x >> 32
     skewed = ((square + (square * x >> 32)) * uint64(255) >> 9) + (x >> 8)
-    return signed(skewed * uint64(buckets) >> 32)
+    return signed(uint64(uint32(skewed)) * uint64(uint32(buckets)) >> 32)
 
 
 @inline

@@ -8,11 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from obikmer_dask.kernels.bits import low_bits
+from obikmer_dask.kernels.bits import ONE, low_bits
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import reverse_complement
-from obikmer_dask.kernels.minimizer import Scheme, cell_of, hash_windows, route
-from obikmer_dask.kernels.superkmer import EXTRA, HEAD, TAG, TAG_BITS, TAIL, length_of
+from obikmer_dask.kernels.minimizer import CELL_BITS, Scheme, cell_of, hash_windows, route
+from obikmer_dask.kernels.superkmer import (
+    EXTRA,
+    HEAD,
+    TAIL,
+    excerpt,
+    length_of,
+    locate_minimizer,
+)
+from obikmer_dask.workspace import Workspace
 
 _LANES = 128
 _POSITIONS = 53  # a record has at most 51 bases
@@ -77,34 +85,43 @@ def _minimizers(
             where[i] &= low_bits(span + length_of(batch[i, TAIL]))
 
 
-def _least_hashes(records: np.ndarray, scheme: Scheme, masks: np.ndarray) -> np.ndarray:
-    minimizers, windows = np.empty(len(records), uint32), np.empty((3, _POSITIONS * _LANES), uint32)
-    _minimizers(records, scheme, _Lanes(np.empty((4, _LANES), uint32), *windows), minimizers, masks)
-    return minimizers
-
-
 def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     """Each record's minimizer hash, and a mask of the base positions at which it occurs."""
-    masks = np.zeros(len(records), uint64)
-    return _least_hashes(records, scheme, masks), masks
+    minimizers, masks = np.empty(len(records), uint32), np.zeros(len(records), uint64)
+    lanes = _Lanes(np.empty((4, _LANES), uint32), *np.empty((3, _POSITIONS * _LANES), uint32))
+    _minimizers(records, scheme, lanes, minimizers, masks)
+    return minimizers, masks
 
 
 @kernel
-def _tag_cells(records: np.ndarray, minimizers: np.ndarray, partition_bits: int) -> None:
+def _locate(
+    records: np.ndarray,
+    minimizers: np.ndarray,
+    masks: np.ndarray,
+    scheme: Scheme,
+    located: np.ndarray,
+    routes: np.ndarray,
+) -> int:
+    made = kmers = 0
     for i in range(len(records)):
-        minimizers[i] = route(minimizers[i])
-        records[i, TAIL] = records[i, TAIL] & ~TAG | cell_of(minimizers[i], partition_bits)
+        head, tail, way, start = records[i, HEAD], records[i, TAIL], route(minimizers[i]), 0
+        while start < length_of(tail):
+            # Paths from a damaged file may lack their minimizer: the lowest bit keeps them moving.
+            occurrences = masks[i] >> start & low_bits(scheme.k - scheme.m + 1) | ONE
+            base, length = locate_minimizer(occurrences, length_of(tail) - start)
+            record = located[uint64(made)]
+            record[HEAD], record[TAIL] = excerpt(head, tail, start, length, scheme.k)
+            record[TAIL] |= uint64(base) << CELL_BITS | cell_of(way, scheme.partition_bits)
+            record[EXTRA], routes[uint64(made)] = uint64(minimizers[i]) << 32 | uint64(kmers), way
+            made, kmers, start = made + 1, kmers + length, start + length
+    return made
 
 
-@kernel
-def as_records(kmers: np.ndarray, records: np.ndarray) -> None:
-    """Make each k-mer a record of three words, the last of them its position."""
-    for i in range(len(kmers)):
-        records[i, HEAD], records[i, TAIL], records[i, EXTRA] = kmers[i], 1 << TAG_BITS, i
-
-
-def tag_cells(records: np.ndarray, scheme: Scheme) -> np.ndarray:
-    """Tag records with their cells, in place, and return their routes."""
-    routes = _least_hashes(records, scheme, np.zeros(0, uint64))
-    _tag_cells(records, routes, scheme.partition_bits)
-    return routes
+def locate_records(
+    records: np.ndarray, kmers: int, scheme: Scheme, workspace: Workspace
+) -> tuple[np.ndarray, np.ndarray]:
+    """Locate records of so many k-mers in all, and route them. Origins count those k-mers."""
+    located = workspace.empty("located", (kmers, 3), uint64)
+    routes = workspace.empty("located routes", kmers, uint32)
+    made = _locate(records, *find_minimizers(records, scheme), scheme, located, routes)
+    return located[:made], routes[:made]

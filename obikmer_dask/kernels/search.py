@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from obikmer_dask.kernels.bits import ONE, first_span, low_bits
+from obikmer_dask.kernels.bits import ONE, first_span, low_bits, signed
 from obikmer_dask.kernels.grouping import group
 from obikmer_dask.kernels.intrinsics import choose, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import canonical
 from obikmer_dask.kernels.layer import SPLIT_BITS, piece_of, split_of
 from obikmer_dask.kernels.matrix import HIT
+from obikmer_dask.kernels.minimizer import CELL_BITS
 from obikmer_dask.kernels.superkmer import (
     EXTRA,
     HEAD,
@@ -23,17 +24,16 @@ from obikmer_dask.kernels.superkmer import (
     TAIL,
     kmer_of,
     length_of,
-    tag_of,
 )
 from obikmer_dask.kernels.unitig import Unitigs, agreeing, path_around
 from obikmer_dask.workspace import Workspace
 
-BATCH = 64
+BATCH = 256
 """Probes that go through a look-up in step, each stage prefetching for the next."""
 
 
 class Search(NamedTuple):
-    """Records of three words, tagged with their cell, and what has been found of them."""
+    """Located records, and what has been found of them."""
 
     records: np.ndarray
     pending: np.ndarray
@@ -60,7 +60,7 @@ def new_search(records: np.ndarray, workspace: Workspace) -> Search:
         pending,
         workspace.empty("hits", _all_pending(records, pending), HIT),
         np.zeros(1, np.int64),
-        workspace.empty("batch words", (5, BATCH * MAX_KMERS), uint64),
+        workspace.empty("batch words", (4, BATCH * MAX_KMERS), uint64),
         workspace.empty("batch indices", (4, BATCH * MAX_KMERS), np.int64),
     )
 
@@ -74,7 +74,7 @@ def _list_probes(
         head, tail = search.records[record, HEAD], search.records[record, TAIL]
         rest = uint64(search.pending[record])
         while rest:
-            mask, home = rest, piece_of(pieces, tag_of(tail) << SPLIT_BITS)
+            mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
             if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
                 index, cell = trailing_zeros(rest), pieces[home]["key"] >> SPLIT_BITS
                 split = split_of(canonical(kmer_of(head, tail, index, k), k))

@@ -2,13 +2,18 @@
 
 ``HEAD`` is the first k-mer. ``TAIL`` holds, from the top, the 20 bases that may follow it, the
 number of k-mers (5 bits), and a tag (19 bits): the cell on the way to a partition, the sample once
-there. Some arrays of records have a third word, ``EXTRA``, for a position or a weight.
+there. Some arrays of records have a third word, ``EXTRA``: a weight, or as follows.
+
+A *located* record is what a look-up takes. All its k-mers hold one occurrence of the minimizer,
+whose base is in the tag above the cell. ``EXTRA`` has the minimizer's hash above the record's
+*origin*: 32 bits that come back with its hits.
 """
 
 import numpy as np
 from numpy import int64, uint64
 
 from obikmer_dask.kernels.bits import THREE, ZERO, first_span, low_bits, signed
+from obikmer_dask.kernels.intrinsics import leading_zeros
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import BREAK, reverse_complement
 
@@ -28,6 +33,18 @@ def length_of(tail: uint64) -> int:
 def tag_of(tail: uint64) -> int:
     """The cell or the sample."""
     return signed(tail & TAG)
+
+
+@inline
+def locate_minimizer(occurrences: uint64, length: int) -> tuple[int, int]:
+    """Of the occurrences in a first k-mer, take the last. Return it, and the k-mers that hold it."""
+    base = 63 - leading_zeros(occurrences)
+    return base, min(length, base + 1)
+
+
+def origins(records: np.ndarray) -> np.ndarray:
+    """The origins of located records, as a view."""
+    return records.view(np.uint32)[:, 2 * EXTRA]
 
 
 @inline

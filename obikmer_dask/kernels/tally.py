@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
-from obikmer_dask.kernels.bits import signed
+from obikmer_dask.kernels.bits import low_bits, signed
 from obikmer_dask.kernels.jit import kernel
 from obikmer_dask.kernels.superkmer import EXTRA, TAIL, length_of
 
@@ -18,12 +19,13 @@ class Streaks(NamedTuple):
 
 @kernel
 def assign_queries(records: np.ndarray, starts: np.ndarray, kmers: np.ndarray) -> None:
-    """Replace each record's position with its query, and add up the queries' k-mers."""
+    """Make each record's origin its query, not its position, and add up the queries' k-mers."""
     query = 0
     for i in range(len(records)):
-        while query < len(starts) and starts[query] <= signed(records[i, EXTRA]):
+        position = records[i, EXTRA] & low_bits(32)
+        while query < len(starts) and starts[query] <= signed(position):
             query += 1
-        records[i, EXTRA] = query
+        records[i, EXTRA] ^= position ^ uint64(query)
         kmers[query] += length_of(records[i, TAIL])
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.query.router import BATCH
+from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.tables import column_names, to_frame, write_text
 from obikmer_dask.query.tally import Answer, Question, answer
 from obikmer_dask.reading.blocks import Block, read_blocks
 from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
-from obikmer_dask.reading.plan import Chunk, plan_reading
+from obikmer_dask.reading.plan import BLOCK_BYTES, Chunk, plan_reading
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.lazy import lazy_frame
@@ -56,7 +56,7 @@ def planned(
 
 def answer_chunk(chunk: Chunk, question: Question) -> Iterator[Answer]:
     """Answer for every record of a chunk."""
-    block_bytes = BATCH if chunk.block_bytes >= BATCH // 2 else None  # smaller ones were asked for
+    block_bytes = batch_bases(question.snapshot) if chunk.block_bytes == BLOCK_BYTES else None
     k = question.snapshot.parameters.k
     return answer(question, read_blocks(chunk, k, names=True, block_bytes=block_bytes))
 

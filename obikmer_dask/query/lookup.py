@@ -9,15 +9,18 @@ from obikmer_dask.errors import InputError, ParameterError
 from obikmer_dask.kernels.cutter import cut_all
 from obikmer_dask.kernels.kmer import encode_kmers
 from obikmer_dask.kernels.matrix import copy_rows
-from obikmer_dask.kernels.routing import as_records, tag_cells
-from obikmer_dask.kernels.superkmer import EXTRA, lengths, spell
+from obikmer_dask.kernels.routing import locate_records
+from obikmer_dask.kernels.superkmer import HEAD, TAG_BITS, TAIL, lengths, origins, spell
 from obikmer_dask.kernels.unitig import first_rows
-from obikmer_dask.query.router import BATCH, by_band, by_partition
+from obikmer_dask.query.router import batch_bases, by_band, by_partition
 from obikmer_dask.reading.blocks import encode_text
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace, borrow
 
 Kmers = str | Iterable[str] | np.ndarray
+
+_KMERS = 1 << 20  # looked up together
+_STRINGS = 1 << 15  # encoded together
 
 
 def as_text(sequence: Any) -> str:
@@ -52,15 +55,15 @@ def encode(kmers: Kmers, k: int) -> np.ndarray:
     if not (isinstance(kmers, np.ndarray) and kmers.dtype.kind in "iu"):
         listed = kmers if isinstance(kmers, list) else list(kmers)
         if not (listed and all(isinstance(kmer, int | np.integer) for kmer in listed)):
-            step = BATCH // k
-            parts = (_encode_strings(listed[i : i + step], k) for i in range(0, len(listed), step))
+            starts = range(0, len(listed), _STRINGS)
+            parts = (_encode_strings(listed[i : i + _STRINGS], k) for i in starts)
             return np.concatenate([np.zeros(0, np.uint64), *parts])
         kmers = np.array(listed, object)
     if kmers.ndim != 1:
         raise ParameterError(f"k-mers must be a one-dimensional array, not {kmers.shape}")
     if len(kmers) and not (int(kmers.min()) >= 0 and int(kmers.max()) < 4**k):
         raise InputError(f"a k-mer of {k} bases is a number from 0 to 4**{k} - 1")
-    return np.require(kmers, np.uint64, ["C", "W", "A"])  # one layout, so one compiled kernel
+    return kmers.astype(np.uint64, copy=False)
 
 
 def answer_type(snapshot: Snapshot) -> np.dtype:
@@ -72,12 +75,12 @@ def lookup(snapshot: Snapshot, kmers: np.ndarray) -> np.ndarray:
     """The row of each encoded k-mer."""
     answers = np.zeros((len(kmers), snapshot.width), answer_type(snapshot))
     with borrow("query") as workspace:
-        for start in range(0, len(kmers), BATCH // 2):
-            batch = kmers[start : start + BATCH // 2]
-            records = workspace.empty("cut records", (len(batch), 3), np.uint64)
-            as_records(batch, records)
-            routes = tag_cells(records, snapshot.scheme)
-            for found in by_band(snapshot, records, routes, workspace):
+        for start in range(0, len(kmers), _KMERS):
+            batch = kmers[start : start + _KMERS]
+            singles = workspace.empty("singles", (len(batch), 2), np.uint64)
+            singles[:, HEAD], singles[:, TAIL] = batch, 1 << TAG_BITS
+            located = locate_records(singles, len(batch), snapshot.scheme, workspace)
+            for found in by_band(snapshot, *located, workspace):
                 copy_rows(*found, answers[start:])
     return answers
 
@@ -86,8 +89,9 @@ def fill_profile(
     snapshot: Snapshot, codes: np.ndarray, answers: np.ndarray, workspace: Workspace
 ) -> None:
     """Write the row of the k-mer at each position into `answers`, which starts as zeros."""
-    for start in range(0, len(answers), BATCH):
-        batch = codes[start : min(start + BATCH, len(answers)) + snapshot.parameters.k - 1]
+    step = batch_bases(snapshot)
+    for start in range(0, len(answers), step):
+        batch = codes[start : min(start + step, len(answers)) + snapshot.parameters.k - 1]
         for found in by_band(snapshot, *cut_all(batch, snapshot.scheme, workspace), workspace):
             copy_rows(*found, answers[start:])
 
@@ -107,9 +111,9 @@ def holds(snapshot: Snapshot, paths: np.ndarray) -> np.ndarray:
     with borrow("query") as workspace:
         records, routes = cut_all(spell(paths, snapshot.parameters.k), snapshot.scheme, workspace)
         starts = first_rows(records)  # the cut keeps every k-mer, in order
-        records[:, EXTRA], held = starts[:-1], np.zeros(starts[-1], bool)
+        origins(records)[:], held = starts[:-1], np.zeros(starts[-1], bool)
         for partition, members in by_partition(snapshot, records, routes, workspace):
             found = partition.true_rows(members, workspace) >= 0
-            shifts = members[:, EXTRA].view(np.int64) - first_rows(members)[:-1]
+            shifts = origins(members) - first_rows(members)[:-1]
             held[np.arange(len(found)) + np.repeat(shifts, lengths(members))] = found
     return held

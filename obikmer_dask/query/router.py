@@ -12,8 +12,12 @@ from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace
 
-BATCH = 1 << 21
-"""Positions or k-mers looked up together."""
+_BATCH_RECORDS = 400_000
+
+
+def batch_bases(snapshot: Snapshot) -> int:
+    """The bases to look up together. The more, the more often a cache line serves twice."""
+    return _BATCH_RECORDS * (snapshot.scheme.k - snapshot.scheme.m + 2) // 2
 
 
 def by_partition(

@@ -8,7 +8,7 @@ import numpy as np
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.text import NUMBER_BYTES, Matches, Strings, format_matches
 from obikmer_dask.query.lookup import as_text
-from obikmer_dask.query.router import BATCH
+from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.tally import Answer, Question, answer
 from obikmer_dask.reading.blocks import Block, encode_text
 from obikmer_dask.store.snapshot import Snapshot
@@ -65,25 +65,25 @@ def query_sequences(question: Question, sequences: Sequences) -> "pd.DataFrame":
         raise ParameterError("give sequences as a list or a mapping; for files use query_files")
     if set(map(type, texts)) - {str}:
         texts = list(map(as_text, texts))
-    blocks = _blocks(texts, question.snapshot.parameters.k)
+    blocks = _blocks(texts, question.snapshot.parameters.k, batch_bases(question.snapshot))
     return to_frame(question.snapshot, names, answer(question, blocks))
 
 
-def _blocks(texts: list[str], k: int) -> Iterator[Block]:
+def _blocks(texts: list[str], k: int, step: int) -> Iterator[Block]:
     """Join short sequences, and cut long ones, into blocks like those of a file."""
     ends = np.cumsum(np.fromiter(map(len, texts), np.int64, len(texts)) + 1)
     first = 0
     while first < len(texts):
         offset = ends[first - 1] if first else 0
-        stop = max(int(np.searchsorted(ends, offset + BATCH, "right")), first + 1)
+        stop = max(int(np.searchsorted(ends, offset + step, "right")), first + 1)
         batch, batch_ends = texts[first:stop], ends[first:stop] - offset
         codes = encode_text("-".join(batch))
         if len(codes) != batch_ends[-1] - 1:  # blanks or line ends have been left out
             batch_ends = np.cumsum([len(encode_text(text)) + 1 for text in batch])
         starts = np.append(0, batch_ends[:-1])
-        yield Block(codes[: BATCH + k - 1], starts, _NO_NAMES, np.zeros_like(starts))
-        for start in range(BATCH, len(codes), BATCH):
-            yield Block(codes[start : start + BATCH + k - 1], _NONE, _NO_NAMES, _NONE)
+        yield Block(codes[: step + k - 1], starts, _NO_NAMES, np.zeros_like(starts))
+        for start in range(step, len(codes), step):
+            yield Block(codes[start : start + step + k - 1], _NONE, _NO_NAMES, _NONE)
         first = stop
 
 

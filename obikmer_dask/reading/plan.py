@@ -18,9 +18,9 @@ from obikmer_dask.reading.sniff import HEAD_BYTES, Sniffed, sniff
 from obikmer_dask.reading.source import BEGINNING, Chunk, Format, Source
 from obikmer_dask.reading.text import open_input
 
-__all__ = ["Chunk", "ReadingPlan", "plan_reading"]
+__all__ = ["BLOCK_BYTES", "Chunk", "ReadingPlan", "plan_reading"]
 
-_BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 20
 _LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 256 << 20
 _FILE_COST_BYTES = 16 << 10  # opening a file takes about as long as scattering this much
 _TYPICAL_INFLATION, _MOST_GZIP_INFLATION = 3.5, 1032
@@ -81,7 +81,7 @@ def plan_reading(
     files = [_survey(s, index, path) for index, s in enumerate(samples) for path in s.paths]
     total_bytes = sum(file.text_bytes for file in files)
     chunk_bytes = _setting("chunk-bytes", chunk_bytes) or _default_chunk_bytes(total_bytes)
-    block_bytes = _setting("block-bytes") or _BLOCK_BYTES
+    block_bytes = _setting("block-bytes") or BLOCK_BYTES
 
     chunks: list[Chunk] = []
     costs: list[float] = []

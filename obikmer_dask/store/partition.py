@@ -10,9 +10,9 @@ from obikmer_dask.kernels.layer import LayerData
 from obikmer_dask.kernels.matrix import note_rows
 from obikmer_dask.kernels.probe import probe_fingerprints, probe_pointers
 from obikmer_dask.kernels.probe_sparse import probe_anchors
-from obikmer_dask.kernels.routing import find_minimizers
+from obikmer_dask.kernels.routing import locate_records
 from obikmer_dask.kernels.search import Search, new_search, sorted_probes
-from obikmer_dask.kernels.superkmer import EXTRA, canonical_kmers
+from obikmer_dask.kernels.superkmer import canonical_kmers
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
@@ -46,14 +46,14 @@ class Block:
 
 
 class Partition:
-    """For one thread at a time. Records given to it are tagged with their cell."""
+    """For one thread at a time."""
 
     def __init__(self, parameters: Parameters, layers: list[Layer], matrix: Matrix) -> None:
         self.parameters, self.matrix = parameters, matrix
         self.layers = [layer for layer in layers if layer.meta["rows"]]
 
     def find(self, records: np.ndarray, workspace: Workspace) -> np.ndarray:
-        """The hits of records of three words, valid until `workspace` is used for this again."""
+        """The hits of located records, valid until `workspace` is used for this again."""
         return self._probe(self.layers, records, workspace)
 
     def _probe(self, layers: list[Layer], records: np.ndarray, workspace: Workspace) -> np.ndarray:
@@ -70,9 +70,8 @@ class Partition:
             for layer in layers:
                 probe_pointers(*probes(layer), scheme.k)
         elif self.parameters.evidence == "sparse":
-            minimizers, occurrences = find_minimizers(records, scheme)
             for batch in map(probes, layers):
-                if probe_anchors(*batch, scheme, minimizers, occurrences):
+                if probe_anchors(*batch, scheme):
                     probe_pointers(*batch, scheme.k)
         else:
             # K-mers that an earlier layer would match by chance are claimed by their own first.
@@ -84,10 +83,8 @@ class Partition:
         return search.hits[: search.hit_count[0]]
 
     def _rows_in(self, layers: list[Layer], paths: np.ndarray, workspace: Workspace) -> np.ndarray:
-        starts = first_rows(paths)
-        records = np.empty((len(paths), 3), np.uint64)
-        records[:, :EXTRA], records[:, EXTRA] = paths[:, :EXTRA], starts[:-1]
-        rows = np.full(starts[-1], -1)
+        rows = np.full(first_rows(paths)[-1], -1)
+        records, _ = locate_records(paths, len(rows), scheme_of(self.parameters), workspace)
         note_rows(self._probe(layers, records, workspace), rows)
         return rows
 
