@@ -113,7 +113,7 @@ def cut_superkmers(
     """Cut `codes` from `start` on, until they end or `records` has no room for another window.
 
     `skip` is empty, or marks the positions whose k-mers are left out and is readable 64 bytes past
-    the last. Records are tagged with their cell. Given a third word, they are located at their position.
+    the last. Records are tagged with their cell. Given a third word, they are located.
     Return the position to go on from, which is ``len(codes)`` at the end, and the records made.
     """
     k, positions, longest = scheme.k, len(codes) - scheme.k + 1, min(MAX_KMERS, scheme.k)

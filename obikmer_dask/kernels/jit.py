@@ -34,7 +34,11 @@ def _source_digest(module: str) -> str:
 class _KernelCache(FunctionCache):
     """A cache that notices edits to helpers, and whose failures only cost a compilation."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._py_func = function  # the rest waits for a call, which most kernels never get
+
     def _select_file(self, signature: Any, codegen: Any) -> None:
+        super().__init__(self._py_func)
         # One index a signature and processor: workers that compile two of them at once would
         # otherwise both claim the first entry of a shared index, and one would load wrong code.
         variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
@@ -47,8 +51,8 @@ class _KernelCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         # The base class first imports every implementation that numba has, and SciPy with them.
         # That takes 0.4 s, and only compiling needs it.
-        self._select_file(signature, context.codegen())
         with contextlib.suppress(Exception):
+            self._select_file(signature, context.codegen())
             if (compiled := self._load_overload(signature, context)) is not None:
                 return compiled
         for listener in compile_listeners:
@@ -56,16 +60,15 @@ class _KernelCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        self._select_file(signature, compiled.codegen)
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(RuntimeError, OSError):  # nowhere to write
+            self._select_file(signature, compiled.codegen)
             super().save_overload(signature, compiled)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # nowhere to write: compile in each process
-        dispatcher._cache = _KernelCache(function)
+    dispatcher._cache = _KernelCache(function)
     return dispatcher
 
 

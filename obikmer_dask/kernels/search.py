@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from obikmer_dask.kernels.bits import ONE, first_span, low_bits, signed
+from obikmer_dask.kernels.bits import ONE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.grouping import group
 from obikmer_dask.kernels.intrinsics import choose, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
@@ -67,12 +67,14 @@ def new_search(records: np.ndarray, workspace: Workspace) -> Search:
 
 @kernel
 def _list_probes(
-    pieces: np.ndarray, search: Search, k: int, probes: np.ndarray, homes: np.ndarray
+    pieces: np.ndarray, search: Search, k: int, scouts: bool, probes: np.ndarray, homes: np.ndarray
 ) -> int:
     count = 0
     for record in range(len(search.records)):
         head, tail = search.records[record, HEAD], search.records[record, TAIL]
         rest = uint64(search.pending[record])
+        if scouts:
+            rest = rest & ~(rest - ONE) if rest & (rest - ONE) else ZERO
         while rest:
             mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
             if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
@@ -88,14 +90,17 @@ def _list_probes(
 
 
 def sorted_probes(
-    pieces: np.ndarray, search: Search, k: int, workspace: Workspace
+    pieces: np.ndarray, search: Search, k: int, scouts: bool, workspace: Workspace
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The probes for a layer, and the offsets of each piece's among them."""
+    """The probes for a layer, and the offsets of each piece's among them.
+
+    With `scouts`, there is only the first pending k-mer of each record that has several.
+    """
     probes, by_piece = (
         workspace.empty(n, (len(search.hits), 3), uint64) for n in ("probes", "by piece")
     )
     homes = workspace.empty("homes", len(probes), uint32)
-    count = _list_probes(pieces, search, k, probes, homes)
+    count = _list_probes(pieces, search, k, scouts, probes, homes)
     return by_piece, group(probes, homes[:count], len(pieces), by_piece)
 
 

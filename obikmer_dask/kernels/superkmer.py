@@ -37,7 +37,7 @@ def tag_of(tail: uint64) -> int:
 
 @inline
 def locate_minimizer(occurrences: uint64, length: int) -> tuple[int, int]:
-    """Of the occurrences in a first k-mer, take the last. Return it, and the k-mers that hold it."""
+    """The last of the occurrences in a first k-mer, and how many k-mers hold it."""
     base = 63 - leading_zeros(occurrences)
     return base, min(length, base + 1)
 

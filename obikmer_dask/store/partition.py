@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from obikmer_dask.kernels.layer import LayerData
 from obikmer_dask.kernels.matrix import note_rows
 from obikmer_dask.kernels.probe import probe_fingerprints, probe_pointers
 from obikmer_dask.kernels.probe_sparse import probe_anchors
 from obikmer_dask.kernels.routing import locate_records
-from obikmer_dask.kernels.search import Search, new_search, sorted_probes
+from obikmer_dask.kernels.search import new_search, sorted_probes
 from obikmer_dask.kernels.superkmer import canonical_kmers
 from obikmer_dask.kernels.unitig import first_rows
 from obikmer_dask.parameters import Parameters
@@ -59,14 +59,14 @@ class Partition:
     def _probe(self, layers: list[Layer], records: np.ndarray, workspace: Workspace) -> np.ndarray:
         scheme, search = scheme_of(self.parameters), new_search(records, workspace)
 
-        def probes(layer: Layer) -> tuple[LayerData, np.ndarray, np.ndarray, Search]:
-            return (
-                layer.data,
-                *sorted_probes(layer.data.pieces, search, scheme.k, workspace),
-                search,
-            )
+        def probes(layer: Layer, scouts: bool = False) -> tuple[Any, ...]:
+            listed = sorted_probes(layer.data.pieces, search, scheme.k, scouts, workspace)
+            return layer.data, *listed, search
 
         if self.parameters.evidence == "exact":
+            # A scout that finds its layer settles its super-kmer, which no other layer then sees.
+            for layer in layers if len(layers) > 2 and len(search.hits) > len(records) else []:
+                probe_pointers(*probes(layer, scouts=True), scheme.k)
             for layer in layers:
                 probe_pointers(*probes(layer), scheme.k)
         elif self.parameters.evidence == "sparse":
