@@ -1,13 +1,19 @@
 """Builds on worker processes: within their memory limit, and faster with each one."""
 
 from functools import partial
+from pathlib import Path
+
+from distributed import Client
+
+from obikmer_dask import build_collection
 
 from .. import reference
 from ..bench import Bench
 from ..checks import check_budget, check_totals
+from ..files import removed
 from ..report import SECONDS, Target
 from ..settings import GB
-from ..timing import Run, seconds
+from ..timing import Run, call, seconds
 from ..workers import cluster, peak_bytes, worker_pids
 
 
@@ -26,24 +32,32 @@ def limited_workers(bench: Bench, dataset: str) -> None:
     bench.report.figure(f"{name}: time", build.seconds, SECONDS)
 
 
-def scaling(bench: Bench) -> None:
-    build = partial(bench.ours.build, bench.data.pfal30(), min_count=2)
+def scaling(bench: Bench, way: str) -> None:
+    """Time the command, which has to start and connect, or a call from a connected client."""
+    path = bench.new_folder() / "reads.obk"
+
+    def build(inputs: Path, client: Client | None = None) -> Run:
+        if way == "command":
+            address = client.scheduler.address if client else None
+            return bench.ours.build(inputs, min_count=2, scheduler=address)
+        options = {"min_count": 2, "client": client, "progress": False}
+        return call(partial(build_collection, inputs, removed(path), **options))
 
     def on_workers(workers: int) -> Run:
         with cluster(bench.new_folder(), workers) as client:
-            address = client.scheduler.address
             # A cluster outlives a build, so its workers have loaded the package and kernels.
-            bench.ours.build(bench.data.pfal_million(), min_count=2, scheduler=address)
-            return build(scheduler=address)
+            build(bench.data.pfal_million(), client)
+            return build(bench.data.pfal30(), client)
 
-    runs = bench.rounds(build, partial(on_workers, 1), partial(on_workers, 2))
+    on_threads = partial(build, bench.data.pfal30())
+    runs = bench.rounds(on_threads, partial(on_workers, 1), partial(on_workers, 2))
     threads, one, two = map(seconds, runs)
-    name = "pfal30 on two one-thread workers"
+    name = f"pfal30 on two one-thread workers, as a {way}"
     bench.report.speedup(f"{name}, against one", two, one, SECONDS, Target(at_least=1.7))
     bench.report.ratio(f"{name}, against two threads", two, threads, SECONDS, Target(at_most=1.3))
 
 
 CASES = {
     **{f"limited {name}": partial(limited_workers, dataset=name) for name in ("pfal30", "pacbio")},
-    "scaling": scaling,
+    **{f"scaling {way}": partial(scaling, way=way) for way in ("call", "command")},
 }

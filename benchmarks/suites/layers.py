@@ -3,7 +3,7 @@
 import shutil
 from functools import partial
 
-from obikmer_dask import open_collection
+from obikmer_dask import build_collection, open_collection
 
 from ..bench import Bench
 from ..dna import as_integers, random_sequence, read_fasta, sample_kmers
@@ -29,11 +29,19 @@ def addition(bench: Bench) -> None:
         shutil.copytree(original, removed(copy))
         return compute("add", copy, last)
 
-    adds, builds = bench.rounds(add, partial(bench.ours.build, genomes))
+    def add_here() -> Run:
+        return call(open_collection(shutil.copytree(original, removed(copy))).add, last)
+
+    def build_here() -> Run:
+        return call(build_collection, genomes, removed(copy.with_name("all.obk")))
+
+    jobs = add, partial(bench.ours.build, genomes), add_here, build_here
+    adds, builds, added_here, built_here = bench.rounds(*jobs)
     name = "adding the 16th bacterium, against building all 16"
     kmers = (len(open_collection(path)) for path in (copy, builds[-1].result))
     bench.report.answer(f"{name}: k-mers", *kmers)
-    bench.report.ratio(name, seconds(adds), seconds(builds), SECONDS, Target(at_most=0.5))
+    for way, pair in {"call": (added_here, built_here), "command": (adds, builds)}.items():
+        bench.report.ratio(f"{name}, as a {way}", *map(seconds, pair), SECONDS, Target(at_most=0.5))
 
 
 def query_time(bench: Bench) -> None:

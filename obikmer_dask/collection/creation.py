@@ -53,8 +53,8 @@ def build_collection(
     k : int
         The k-mer length, 5 to 31.
     m : int, optional
-        The minimizer length, odd and below k. By default 13, less for a small k and 15 for more
-        than 1,024 partitions.
+        The minimizer length, odd and below k. By default 13; less for a small k, and more for
+        over 1,024 partitions or a large sparse collection.
     partition_bits : int, optional
         There are ``2**partition_bits`` partitions, 0 to 14 bits. By default, from the input's size.
     mode : {"count", "presence", "set"}
