@@ -13,9 +13,20 @@ import pytest
 
 import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
+from obikmer_dask.build import count
 from obikmer_dask.query import lookup, router, tally
-from obikmer_dask.store import cache
-from support import READS, VIRUSES, build, expected_table, matches, random_dna, relatives
+from obikmer_dask.store import cache, layer
+from support import (
+    EVIDENCE,
+    READS,
+    VIRUSES,
+    assert_holds,
+    build,
+    expected_table,
+    matches,
+    random_dna,
+    relatives,
+)
 
 SAMPLES = relatives(3)
 ROWS = expected_table(SAMPLES)
@@ -153,6 +164,21 @@ def test_many_partitions_need_few_open_files_and_a_bounded_cache(tmp_path):
         assert len(cache.LAYERS._entries) >= 100
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+
+@pytest.mark.parametrize("evidence", EVIDENCE)
+def test_a_layer_larger_than_the_cache_is_read_a_window_at_a_time(tmp_path, evidence):
+    with mock.patch.object(count, "LIMITS", count.LIMITS._replace(piece_rows=1)):
+        samples = relatives(2, 20_000)
+        collection = build(tmp_path, samples, evidence=evidence, partition_bits=0)
+    with (
+        mock.patch("obikmer_dask.runtime.memory._budgets", [8000]),
+        mock.patch.object(layer, "_WINDOW_BYTES", 9000),
+        mock.patch.object(layer, "release_pages", wraps=layer.release_pages) as released,
+    ):
+        assert (collection.profile(samples["s1"][0])[:, 1] == 1).all()
+        assert released.call_count > 12
+        assert_holds(collection, expected_table(samples))
 
 
 def test_real_reads_against_the_bee_viruses(tmp_path):

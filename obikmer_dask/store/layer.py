@@ -2,7 +2,9 @@
 
 import json
 import os
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,9 @@ from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout, shard
 from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.files import checksum
-from obikmer_dask.store.mapping import map_file
+from obikmer_dask.store.mapping import map_file, release_pages
+
+_WINDOW_BYTES = 1 << 24
 
 
 def scheme_of(parameters: Parameters) -> Scheme:
@@ -48,7 +52,10 @@ def identity(
 
 
 class Layer:
-    """Opening checks the description and the size of every file, and reads nothing else."""
+    """Opening checks the description and the size of every file, and reads nothing else.
+
+    A layer larger than its `allowance` of memory lets go of its pages as it is read.
+    """
 
     def __init__(
         self,
@@ -57,6 +64,7 @@ class Layer:
         meta_checksum: int,
         parameters: Parameters,
         expected: dict[str, Any],
+        allowance: int,
     ) -> None:
         self.origin, self.folder, self.parameters = origin, folder, parameters
         self.meta = json.loads(origin.read_checked(folder / layout.LAYER_META, meta_checksum))
@@ -64,6 +72,8 @@ class Layer:
             raise origin.damaged(origin.root / layout.MANIFEST, f"it disagrees with {folder}")
         self.files: dict[str, dict[str, int]] = self.meta["files"]
         self.size = sum(file["size"] for file in self.files.values())
+        self._is_large = self.size > max(allowance, _WINDOW_BYTES)
+        self._maps: dict[str, np.ndarray] = {}
         self._has_sound_unitigs = False
         self._paths = [str(folder / name) for name in (*self.files, layout.LAYER_META)]
         with origin.reading(folder):
@@ -85,19 +95,39 @@ class Layer:
     def damaged(self, name: str, cause: str) -> Exception:
         return self.origin.damaged(self.folder / name, cause)
 
+    def relax(self) -> None:
+        """Call this after reading a part of the layer."""
+        for data in list(self._maps.values()) if self._is_large else ():
+            release_pages(data)
+
+    def windows(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
+        """The offsets of each piece's probes, narrowed to a few pieces at a time if need be."""
+        if not self._is_large:
+            yield offsets
+            return
+        step = max(len(offsets) * _WINDOW_BYTES // self.size, 1)
+        for low, high in pairwise(np.unique(np.append(offsets[::step], offsets[-1]))):
+            yield np.clip(offsets, low, high)
+            self.relax()
+
     def mapped(self, name: str) -> np.ndarray:
         """The bytes of one of the files."""
+        if name in self._maps:
+            return self._maps[name]
         with self.origin.reading(self.folder / name):
             data = map_file(self.folder / name)
         magic = layout.MAGICS.get(name, b"")
         if len(data) != self.files[name]["size"] or data[: len(magic)].tobytes() != magic:
             raise self.damaged(name, "it does not start or end as it should")
-        return data
+        return self._maps.setdefault(name, data)
 
     def checked(self, name: str) -> np.ndarray:
         """The same, after reading them all to compare their checksum."""
-        data = self.mapped(name)
-        if checksum(data) != self.files[name]["checksum"]:
+        data, summed = self.mapped(name), 0
+        for start in range(0, len(data), _WINDOW_BYTES):
+            summed = checksum(data[start : start + _WINDOW_BYTES], summed)
+            self.relax()
+        if summed != self.files[name]["checksum"]:
             raise self.damaged(name, "its checksum is wrong")
         return data
 
@@ -153,6 +183,7 @@ class Layer:
 
     def paths(self, piece: int) -> np.ndarray:
         """A piece's paths, as super-kmer records."""
+        self.relax()
         paths = np.empty((self.data.pieces[piece]["paths"], 2), np.uint64)
         if not read_paths(self.data, piece, self.parameters.k, paths):
             raise self.damaged(layout.UNITIG_INDEX, "its paths do not add up")

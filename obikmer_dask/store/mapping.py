@@ -16,6 +16,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
 
 
@@ -40,3 +41,8 @@ def map_file(path: Path) -> np.ndarray:
     if address == _FAILED:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), str(path))
     return np.asarray(_Mapping(address, size))
+
+
+def release_pages(mapped: np.ndarray) -> None:
+    """Stop a whole map from counting as this process's memory. It can still be read."""
+    _libc.madvise(mapped.ctypes.data, mapped.nbytes, mmap.MADV_DONTNEED)

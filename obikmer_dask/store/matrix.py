@@ -43,6 +43,7 @@ class Step:
     def _decode(self, number: int) -> np.ndarray:
         array = self.layer.array
         chunk = array.chunk(number)
+        self.layer.relax()
         if self.layer.parameters.mode == "presence":
             return chunk
         overflow, first = self.layer.overflow, number * array.band_rows * array.columns

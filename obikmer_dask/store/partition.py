@@ -1,6 +1,6 @@
 """A partition as a whole: its layers probed in order, and its k-mers block by block."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,27 +59,30 @@ class Partition:
     def _probe(self, layers: list[Layer], records: np.ndarray, workspace: Workspace) -> np.ndarray:
         scheme, search = scheme_of(self.parameters), new_search(records, workspace)
 
-        def probes(layer: Layer, scouts: bool = False) -> tuple[Any, ...]:
-            listed = sorted_probes(layer.data.pieces, search, scheme.k, scouts, workspace)
-            return layer.data, *listed, search
+        def batches(layers: Iterable[Layer], scouts: bool = False) -> Iterator[tuple[Any, ...]]:
+            for layer in layers:
+                pieces = layer.data.pieces
+                probes, offsets = sorted_probes(pieces, search, scheme.k, scouts, workspace)
+                for window in layer.windows(offsets):
+                    yield layer.data, probes, window, search
 
         if self.parameters.evidence == "exact":
-            # A scout that finds its layer settles its super-kmer, which no other layer then sees.
-            for layer in layers if len(layers) > 2 and len(search.hits) > len(records) else []:
-                probe_pointers(*probes(layer, scouts=True), scheme.k)
-            for layer in layers:
-                probe_pointers(*probes(layer), scheme.k)
+            if len(layers) > 2 and len(search.hits) > len(records):
+                # A scout that finds its layer settles its super-kmer, which no other then sees.
+                for batch in batches(layers, scouts=True):
+                    probe_pointers(*batch, scheme.k)
+            for batch in batches(layers):
+                probe_pointers(*batch, scheme.k)
         elif self.parameters.evidence == "sparse":
-            for batch in map(probes, layers):
+            for batch in batches(layers):
                 if probe_anchors(*batch, scheme):
                     probe_pointers(*batch, scheme.k)
         else:
             # K-mers that an earlier layer would match by chance are claimed by their own first.
-            for layer in layers[1:]:
-                if layer.has_shadowed:
-                    probe_fingerprints(*probes(layer), scheme.k, True)
-            for layer in layers:
-                probe_fingerprints(*probes(layer), scheme.k, False)
+            for batch in batches(layer for layer in layers[1:] if layer.has_shadowed):
+                probe_fingerprints(*batch, scheme.k, True)
+            for batch in batches(layers):
+                probe_fingerprints(*batch, scheme.k, False)
         return search.hits[: search.hit_count[0]]
 
     def _rows_in(self, layers: list[Layer], paths: np.ndarray, workspace: Workspace) -> np.ndarray:

@@ -103,6 +103,7 @@ class Snapshot:
                         meta_checksum,
                         self.parameters,
                         identity(self.parameters, partition, first_row, rows, columns),
+                        budget // len(self.manifest.layers),
                     )
                     LAYERS.put(key, layer, max(layer.size, budget // _MOST_LAYERS), budget)
                 opened.append((record, layer))
