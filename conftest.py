@@ -1,9 +1,15 @@
 """Settings for the tests, and the names that the docstrings' examples use."""
 
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Before numba is imported, here or in a child: a kernel that leaves an array then fails its test.
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+
 import obikmer_dask
+from obikmer_dask.runtime.session import _current_client
 from support import READS, VIRUSES
 
 settings.register_profile(
@@ -25,3 +31,10 @@ def example_names(request):
         names.update({name: getattr(obikmer_dask, name) for name in obikmer_dask.__all__})
         names.update(READS=READS, VIRUSES=VIRUSES)
         names["bees"] = obikmer_dask.build_collection(VIRUSES, "bees.obk")
+
+
+@pytest.fixture(autouse=True)
+def no_client_left_behind():
+    """A default client that outlives its test would take the work of all the later ones."""
+    yield
+    assert _current_client() is None

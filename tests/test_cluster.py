@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import dask
@@ -100,8 +101,12 @@ def test_every_write_gives_the_same_bytes_as_on_threads(cluster, inputs):
 def test_queries_checks_and_exports_run_on_the_workers(cluster, inputs):
     collection = build_collection(inputs, "c.obk", partition_bits=2)
     answers = oracle.query(ROWS, list(SAMPLES), {"r0": SAMPLES["s1"][0]}, 31)
+    distances, unitigs = collection.distances("hellinger"), collection.write_unitigs("threads.gfa")
     with only_on(cluster):
         collection.verify()
+        assert collection.distances("hellinger").equals(distances)
+        assert collection.write_unitigs("workers.gfa") == unitigs > 0
+        assert Path("workers.gfa").read_text() == Path("threads.gfa").read_text()
         assert matches(collection.query_files(inputs["s1"]).compute()) == answers
         collection.write_query(inputs["s1"], text := io.BytesIO())
         assert collection.filter_reads(inputs["s1"], "kept.fa") == 1

@@ -126,7 +126,9 @@ def test_genbank_release_header_and_locus_names(tmp_path):
     assert_reads_as(path, [(f"locus{name}", bases) for name, bases in RECORDS])
 
 
-@pytest.mark.parametrize("data", [b"", b"\n \r\n", b"\xef\xbb\xbf", gzip.compress(b""), bgzf(b"")])
+@pytest.mark.parametrize(
+    "data", [b"", b"\n \r\n", b"\xef\xbb\xbf", gzip.compress(b"", mtime=0), bgzf(b"")]
+)
 def test_empty_file_has_no_chunk(tmp_path, data):
     assert chunks_of(saved(tmp_path, data)) == []
 

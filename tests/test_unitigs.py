@@ -145,7 +145,8 @@ def test_output_is_the_same_whatever_the_workers(family, tmp_path):
         alone = written(family, gfa=True, memory="400MB")
     with dask.config.set(num_workers=3):
         assert written(family, gfa=True) == alone
-    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None):
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=2, host="127.0.0.1", protocol="tcp://", **loopback):
         assert written(family, gfa=True, scratch=tmp_path) == alone
     assert not list(tmp_path.iterdir())
 

@@ -1,7 +1,7 @@
 """The distinct super-kmers and k-mers of a cell.
 
 A cell is a few hundred records that share the first bits of their route, so its tables stay in the
-nearest caches. Its k-mers get *ids* in order of appearance. A *stretch* is a range of ids that
+nearest caches. Its k-mers get *ids* in order of appearance. An *atom* is a range of ids that
 every super-kmer has whole or not at all: its k-mers have the same counts, so counting handles them
 as one, which is several times fewer steps.
 """
@@ -34,7 +34,7 @@ SUPERKMER = np.dtype(
     [
         ("head", "u8"),
         ("tail", "u8"),
-        ("first", "u4"),  # where its parts start and stop: spans at first, then stretches
+        ("first", "u4"),  # where its parts start and stop: spans at first, then atoms
         ("stop", "u4"),
         ("sighting", "u4"),  # its latest
         ("sample", "u4"),  # the first to show it
@@ -46,11 +46,11 @@ SUPERKMER = np.dtype(
 SIGHTING = np.dtype([("weight", "u8"), ("superkmer", "u4"), ("sample", "u4"), ("next", "i8")])
 """How often one sample showed one super-kmer. Those of a sample form a chain."""
 
-STRETCH = np.dtype([("count", "u8"), ("kmers", "i4"), ("row", "i4")])
+ATOM = np.dtype([("count", "u8"), ("kmers", "i4"), ("row", "i4")])
 """The count is that of the sample in hand."""
 
 WELL_SUPPORTED = 4
-DROPPED, KEPT = -2, -1  # the row of a stretch that has none yet
+DROPPED, KEPT = -2, -1  # the row of an atom that has none yet
 _SMALL_TABLE_KEYS = 8192
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
 
@@ -74,10 +74,10 @@ class Cell(NamedTuple):
     kmers: np.ndarray  # by id
     ids: np.ndarray  # of the super-kmer in hand
     spans: np.ndarray  # the edges at which a super-kmer enters and leaves a range of ids
-    edges: np.ndarray  # a bit for each id that starts a stretch
-    stretch_at: np.ndarray  # by such an id
-    stretches: np.ndarray
-    parts: np.ndarray  # the stretches of each super-kmer, in its own order
+    edges: np.ndarray  # a bit for each id that starts an atom
+    atom_at: np.ndarray  # by such an id
+    atoms: np.ndarray
+    parts: np.ndarray  # the atoms of each super-kmer, in its own order
 
 
 def new_cell(limits: Limits, workspace: Workspace) -> Cell:
@@ -91,9 +91,9 @@ def new_cell(limits: Limits, workspace: Workspace) -> Cell:
         ids=np.empty(32, np.int64),
         spans=workspace.empty("spans", (kmers, 2), uint32),
         edges=workspace.zeros("edges", kmers // 64 + 1, uint64),
-        stretch_at=workspace.empty("stretch at", kmers, uint32),
-        stretches=workspace.empty("stretches", kmers, STRETCH),
-        parts=workspace.empty("stretch parts", kmers, uint32),
+        atom_at=workspace.empty("atom at", kmers, uint32),
+        atoms=workspace.empty("atoms", kmers, ATOM),
+        parts=workspace.empty("atom parts", kmers, uint32),
     )
 
 
@@ -213,24 +213,24 @@ def _number_kmers(superkmers: np.ndarray, k: int, cell: Cell) -> int:
 
 
 @inline
-def find_stretches(superkmers: np.ndarray, k: int, cell: Cell) -> None:
-    """Divide the k-mers into stretches, and give every super-kmer the list of its own."""
-    number = previous = 0  # stretch 0 is the id that stands for no k-mer
+def find_atoms(superkmers: np.ndarray, k: int, cell: Cell) -> None:
+    """Divide the k-mers into atoms, and give every super-kmer the list of its own."""
+    number = previous = 0  # atom 0 is the id that stands for no k-mer
     for word in range((_number_kmers(superkmers, k, cell) + 1) // 64 + 1):
         edges, cell.edges[word] = cell.edges[word], 0
         while edges:
             edge = word << 6 | trailing_zeros(edges)
             edges &= edges - ONE
-            stretch = cell.stretches[uint64(number)]
-            stretch.count, stretch.kmers, stretch.row = 0, edge - previous, DROPPED
+            atom = cell.atoms[uint64(number)]
+            atom.count, atom.kmers, atom.row = 0, edge - previous, DROPPED
             number, previous = number + 1, edge
-            cell.stretch_at[uint64(edge)] = number
+            cell.atom_at[uint64(edge)] = number
     parts = ZERO
     for superkmer in superkmers:
         spans, superkmer.first = range(signed(superkmer.first), signed(superkmer.stop)), parts
         for span in spans:
-            at = signed(cell.stretch_at[cell.spans[uint64(span), 0]])
-            stop = signed(cell.stretch_at[cell.spans[uint64(span), 1]])
+            at = signed(cell.atom_at[cell.spans[uint64(span), 0]])
+            stop = signed(cell.atom_at[cell.spans[uint64(span), 1]])
             falls = signed(stop < at)
             while at != stop:
                 cell.parts[parts] = at - falls

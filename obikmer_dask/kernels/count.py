@@ -12,7 +12,7 @@ from obikmer_dask.kernels.cell import (
     Cell,
     Limits,
     dereplicate,
-    find_stretches,
+    find_atoms,
 )
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix import MAX_COUNT, RUN
@@ -35,7 +35,7 @@ class Tally(NamedTuple):
 
     samples: np.ndarray
     present: np.ndarray  # those with a chain
-    entries: np.ndarray  # (stretch, count) of what passes the bounds, sample after sample
+    entries: np.ndarray  # (atom, count) of what passes the bounds, sample after sample
 
 
 class Counted(NamedTuple):
@@ -45,7 +45,7 @@ class Counted(NamedTuple):
     paths: np.ndarray  # records, tagged with the first sample to show them
     runs: np.ndarray
     spectra: np.ndarray  # samples × counts; the last column stands for the larger counts
-    rare: np.ndarray  # (sample, count, k-mers) for each stretch in that column
+    rare: np.ndarray  # (sample, count, k-mers) for each atom in that column
 
 
 def new_counted(limits: Limits, bounds: np.ndarray, workspace: Workspace) -> tuple[Tally, Counted]:
@@ -94,24 +94,24 @@ def _tally(number: uint32, start: uint64, cell: Cell, tally: Tally, piece: Count
         part, last_part = uint64(superkmer.first), uint64(superkmer.stop) if weight else ZERO
         while part < last_part:
             entries[stop, 0] = cell.parts[part]
-            stretch = cell.stretches[cell.parts[part]]
-            stop += uint64(stretch.count == ZERO)
-            stretch.count += weight
+            atom = cell.atoms[cell.parts[part]]
+            stop += uint64(atom.count == ZERO)
+            atom.count += weight
             part += ONE
         at = sighting.next
 
     spectrum, totals = piece.spectra[number], piece.totals[0]
     last, kept = uint64(len(spectrum) - 1), start
     while start < stop:
-        stretch = cell.stretches[entries[start, 0]]
-        count, stretch.count = min(stretch.count, MAX_COUNT), 0
-        spectrum[min(count, last)] += stretch.kmers
+        atom = cell.atoms[entries[start, 0]]
+        count, atom.count = min(atom.count, MAX_COUNT), 0
+        spectrum[min(count, last)] += atom.kmers
         if count >= last:
             rare = piece.rare[totals.rare]
-            rare[0], rare[1], rare[2] = number, count, stretch.kmers
+            rare[0], rare[1], rare[2] = number, count, atom.kmers
             totals.rare += 1
         passes = (sample.min_count <= count) & (count <= sample.max_count)
-        stretch.row |= passes  # DROPPED becomes KEPT
+        atom.row |= passes  # DROPPED becomes KEPT
         entries[kept, 0], entries[kept, 1] = entries[start, 0], count
         kept, start = kept + uint64(passes), start + ONE
     sample.entries = kept
@@ -120,7 +120,7 @@ def _tally(number: uint32, start: uint64, cell: Cell, tally: Tally, piece: Count
 
 @inline
 def _lay_paths(superkmers: np.ndarray, k: int, cell: Cell, piece: Counted) -> None:
-    """Give each surviving stretch its rows, along the first super-kmer that holds it.
+    """Give each surviving atom its rows, along the first super-kmer that holds it.
 
     Well supported super-kmers go first. The others are mostly copies of them that a read's end or
     an error cut short, and would break the paths into fragments.
@@ -133,11 +133,11 @@ def _lay_paths(superkmers: np.ndarray, k: int, cell: Cell, piece: Counted) -> No
                 continue
             fresh, position, part = ZERO, 0, uint64(superkmer.first)
             while part < superkmer.stop:
-                stretch = cell.stretches[cell.parts[part]]
-                taken = stretch.kmers * (stretch.row == KEPT)
-                stretch.row += (next_row - KEPT) * (stretch.row == KEPT)
+                atom = cell.atoms[cell.parts[part]]
+                taken = atom.kmers * (atom.row == KEPT)
+                atom.row += (next_row - KEPT) * (atom.row == KEPT)
                 fresh |= low_bits(taken) << position
-                next_row, position, part = next_row + taken, position + stretch.kmers, part + ONE
+                next_row, position, part = next_row + taken, position + atom.kmers, part + ONE
             while fresh:
                 start, length = first_span(fresh)
                 fresh &= ~low_bits(start + length)
@@ -155,12 +155,12 @@ def _write_runs(present: int, cell: Cell, tally: Tally, piece: Counted) -> None:
     for number in tally.present[:present]:
         stop = uint64(tally.samples[number].entries)
         while i < stop:
-            stretch, count = cell.stretches[entries[i, 0]], entries[i, 1]
-            low, high = signed(stretch.row), stretch.row + stretch.kmers
+            atom, count = cell.atoms[entries[i, 0]], entries[i, 1]
+            low, high = signed(atom.row), atom.row + atom.kmers
             i += ONE
             while i < stop:
-                stretch = cell.stretches[entries[i, 0]]
-                start, end = signed(stretch.row), stretch.row + stretch.kmers
+                atom = cell.atoms[entries[i, 0]]
+                start, end = signed(atom.row), atom.row + atom.kmers
                 if (entries[i, 1] != count) | (end < low) | (start > high):
                     break
                 low, high, i = min(low, start), max(high, end), i + ONE
@@ -195,7 +195,7 @@ def count_cells(
         distinct, seen, bound = dereplicate(members, k, limits, cell)
         if distinct < 0:
             return number, OVERSIZED
-        find_stretches(cell.superkmers[:distinct], k, cell)
+        find_atoms(cell.superkmers[:distinct], k, cell)
         present, entries = _chain_sightings(cell.sightings[:seen], tally), ZERO
         for sample in tally.present[:present]:
             entries = _tally(sample, entries, cell, tally, piece)

@@ -41,7 +41,8 @@ class _KernelCache(FunctionCache):
         super().__init__(self._py_func)
         # One index a signature and processor: workers that compile two of them at once would
         # otherwise both claim the first entry of a shared index, and one would load wrong code.
-        variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
+        described = repr((signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK))
+        variant = hashlib.sha256(described.encode()).hexdigest()
         self._cache_file = IndexDataCacheFile(
             self.cache_path,
             f"{self._impl.filename_base}-{variant[:16]}",

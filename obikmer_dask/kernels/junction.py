@@ -18,7 +18,14 @@ from obikmer_dask.kernels.fragment import LEFT, RIGHT, ROW_WORDS, make_header
 from obikmer_dask.kernels.intrinsics import multiply_high
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.kmer import canonical, mix, reverse_complement
-from obikmer_dask.kernels.minimizer import Scheme, cell_of, hash_mmer, route, window_minima
+from obikmer_dask.kernels.minimizer import (
+    Scheme,
+    cell_of,
+    hash_mmer,
+    hash_rows,
+    route,
+    window_minima,
+)
 from obikmer_dask.kernels.superkmer import (
     HEAD,
     MAX_KMERS,
@@ -75,7 +82,7 @@ def split(paths: np.ndarray, scheme: Scheme, workspace: Workspace) -> tuple[np.n
     most = lengths(paths).sum() + len(paths)
     stretches = workspace.empty("stretches", (most, 2), uint64)
     routes = workspace.empty("routes", most, uint32)
-    made = _split(paths, scheme, np.empty((2, MAX_KMERS + scheme.k), uint32), stretches, routes)
+    made = _split(paths, scheme, hash_rows(MAX_KMERS + scheme.k), stretches, routes)
     return stretches[:made], routes[:made]
 
 

@@ -90,6 +90,11 @@ def hash_windows(
             hashes[i] = hash_mmer(min(ahead, behind), seed)
 
 
+def hash_rows(positions: int) -> np.ndarray:
+    """The rows that `window_minima` works in."""
+    return np.zeros((3, positions), uint32)
+
+
 @inline
 def window_minima(hashes: np.ndarray, count: int, width: int) -> int:
     """Take the minimum of every `width` hashes in row 0. Return the row, 1 or 2, of the minima.

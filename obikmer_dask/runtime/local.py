@@ -74,14 +74,16 @@ def _remote_client(address: str) -> Iterator["Client"]:
     if timeout == _DASK_CONNECT_TIMEOUT:  # long to wait for a typing mistake; any other is meant
         timeout = _CONNECT_TIMEOUT
     try:
-        client = Client(address, timeout=timeout)
+        # A default client stays the default even if its constructor fails.
+        client = Client(address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
             f"cannot connect to a scheduler at {address} ({error}); "
             "check the address, that the scheduler runs, and Dask's TLS settings"
         ) from error
     try:
-        yield client
+        with client.as_current():
+            yield client
     finally:
         if client.status != "running":  # closing would log the traceback of its reconnection
             logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
