@@ -17,19 +17,24 @@ from obikmer_dask.errors import (
 from obikmer_dask.version import __version__
 
 if TYPE_CHECKING:
+    from obikmer_dask.analysis.summary import Info
     from obikmer_dask.collection import Collection
     from obikmer_dask.collection.creation import (
         build_collection,
         merge_collections,
         open_collection,
     )
-    from obikmer_dask.rates import estimate_false_positives
+    from obikmer_dask.coverage import GenomeEstimate
+    from obikmer_dask.rates import FalsePositiveRates, estimate_false_positives
     from obikmer_dask.reading.sheet import read_sample_sheet
 
 __all__ = [
     "ClusterError",
     "Collection",
     "CollectionError",
+    "FalsePositiveRates",
+    "GenomeEstimate",
+    "Info",
     "InputError",
     "ObikmerError",
     "ObikmerWarning",
@@ -45,6 +50,9 @@ __all__ = [
 # Imported on first use, so that `obikmer-dask --help` does not wait for numba and Dask.
 _HOMES = {
     "Collection": "collection",
+    "FalsePositiveRates": "rates",
+    "GenomeEstimate": "coverage",
+    "Info": "analysis.summary",
     "build_collection": "collection.creation",
     "estimate_false_positives": "rates",
     "merge_collections": "collection.creation",

@@ -133,7 +133,7 @@ def split_options(snapshot: Snapshot, options: ExportOptions) -> tuple[Selection
     """The selection that some keywords make, and how the rest say to run."""
     rest: dict = dict(options)
     criteria: Any = {name: rest.pop(name, None) for name in Criteria.__annotations__}
-    return make_selection(snapshot, criteria), Execution(**rest)
+    return make_selection(snapshot, criteria), Execution.of(rest)
 
 
 @dataclass(frozen=True)

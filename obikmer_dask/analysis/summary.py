@@ -113,7 +113,7 @@ def summarise(snapshot: Snapshot, state: str, *, sizes: bool = True) -> Info:
         state=state,
         **asdict(manifest.parameters),
         **asdict(manifest.bounds),
-        kmers=manifest.kmers,
+        kmers=manifest.kmers if manifest.layers else None,
         bytes=components["total"],
         bits_per_kmer={
             name: round(8 * size / manifest.kmers, 3)
@@ -130,10 +130,11 @@ def _facts(info: Info) -> list[tuple[str, str]]:
     evidence = info["evidence"]
     if evidence == "approx":
         evidence += f", {info['fingerprint_bits']} bits"
+    kmers = "not yet indexed," if info["kmers"] is None else f"{info['kmers']:,}"
     facts = [
         ("collection", info["path"]),
         ("state", info["state"]),
-        ("k-mers", f"{info['kmers']:,} of length {info['k']}"),
+        ("k-mers", f"{kmers} of length {info['k']}"),
         ("samples", f"{len(info['samples']):,}"),
         ("mode", info["mode"]),
         ("evidence", evidence + (f", z={info['z']}" if info["z"] > 1 else "")),

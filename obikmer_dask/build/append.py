@@ -15,6 +15,7 @@ from obikmer_dask.build.samples import (
     counted,
     number_samples,
     recounted,
+    warn_of_emptied_samples,
     warn_of_empty_samples,
     with_bounds,
 )
@@ -126,9 +127,11 @@ def _index_files(
     limits = np.array([[sample.min_count, sample.max_count or MAX_COUNT] for sample in drafts])
     record, spectra = pipeline.index(base, columns, limits)
     warn_of_empty_samples(pipeline.draft, spectra)
+    samples = [counted(sample, spectra[number]) for number, sample in enumerate(drafts)]
+    warn_of_emptied_samples(samples, spectra)
     return record, [
-        pipeline.with_spectrum(counted(sample, spectra[number]), column, spectra[number])
-        for number, (sample, column) in enumerate(zip(drafts, columns, strict=True))
+        pipeline.with_spectrum(sample, column, spectra[number])
+        for number, (sample, column) in enumerate(zip(samples, columns, strict=True))
     ]
 
 

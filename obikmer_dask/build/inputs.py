@@ -54,8 +54,11 @@ class FileInputs:
         return self._plan
 
     def samples(self) -> list[Sample]:
-        """The samples of the plan."""
-        return [Sample(sample.label, sample.metadata) for sample in self._plan.samples]
+        """The samples of the plan. An empty cell of a sheet is no metadata."""
+        return [
+            Sample(sample.label, {key: text for key, text in sample.metadata.items() if text})
+            for sample in self._plan.samples
+        ]
 
     def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
         """Run the plan. Its tasks must all have read the same version of each file."""

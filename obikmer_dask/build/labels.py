@@ -46,7 +46,8 @@ def metadata_of_frame(table: Any, ignored: Container[str]) -> Metadata:
         raise ParameterError(
             f"the table has several rows for {table.index[table.index.duplicated()][0]!r}"
         )
-    texts = table.astype(object).where(table.notna(), "")
+    # A gap has made a column of whole numbers floats, and 2020 must not become "2020.0".
+    texts = table.convert_dtypes().astype(object).where(table.notna(), "")
     return {
         str(label): {str(key): str(value) for key, value in row.items() if key not in ignored}
         for label, row in texts.iterrows()

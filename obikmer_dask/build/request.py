@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from obikmer_dask.errors import CollectionError, InputError
+from obikmer_dask.parameters import one_of
 from obikmer_dask.reading.inputs import Inputs, SampleInput
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.transaction import Transaction
@@ -76,9 +77,14 @@ def _input_differences(old: list[list[Any]], new: list[list[Any]]) -> Iterator[s
 
 def refuse_existing(change: Transaction, overwrite: bool) -> None:
     """A finished collection is replaced only on request."""
+    one_of("overwrite", overwrite, (False, True))
     if not change.is_first and not overwrite:
+        is_paused = (
+            change.pending is not None and change.pending.request.get("operation") == "build"
+        )
+        goal = "go on with the build that is to replace it" if is_paused else "replace it"
         raise CollectionError(
-            f"{change.root} already holds a collection; use overwrite to replace it, "
+            f"{change.root} already holds a collection; use overwrite to {goal}, "
             "or add to extend it"
         )
 

@@ -76,6 +76,18 @@ def warn_of_empty_samples(draft: Manifest, spectra: Spectra) -> None:
         )
 
 
+def warn_of_emptied_samples(samples: list[Sample], spectra: Spectra) -> None:
+    emptied = [s for n, s in enumerate(samples) if not s.distinct_kmers and len(spectra[n])]
+    if emptied:
+        first, others = emptied[0], f" (nor of {len(emptied) - 1} more)" * (len(emptied) > 1)
+        warnings.warn(
+            f"no k-mer of sample {first.label!r}{others} passes min_count={first.min_count}"
+            + (f" and max_count={first.max_count}" if first.max_count else ""),
+            ObikmerWarning,
+            stacklevel=2,
+        )
+
+
 def carried_over(
     pipeline: Pipeline, source: Source, number: int, column: int, stored: np.ndarray
 ) -> Sample:

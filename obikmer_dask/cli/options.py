@@ -28,7 +28,12 @@ def on_collection(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def opened(folder: str, **keywords: Any) -> Any:
-        return command(obikmer_dask.open_collection(folder), **keywords)
+        from obikmer_dask.runtime.compiling import on_compile
+        from obikmer_dask.runtime.progress import Display
+
+        collection = obikmer_dask.open_collection(folder)
+        with on_compile(Display(keywords.get("progress")).announce_compiling):
+            return command(collection, **keywords)
 
     return click.argument("folder", metavar="DIR")(opened)
 

@@ -25,7 +25,7 @@ SAMPLE_COLUMNS = ("distinct_kmers", "total_kmers")
 
 def as_root(path: str | os.PathLike[str]) -> Path:
     """The path that a collection goes by, whatever the working directory of whoever uses it."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+    if not isinstance(path, str | os.PathLike) or os.fspath(path) in ("", "-"):
         raise ParameterError(f"a collection's path cannot be {path!r}")
     return Path(os.path.expanduser(path)).absolute()
 
@@ -156,7 +156,7 @@ class Described:
         It checks every checksum, that each perfect hash is a bijection, that every k-mer finds
         its own row, that layers are disjoint, and that Zarr reads the arrays as this package does.
         """
-        verify(self._snapshot, Execution(**options))
+        verify(self._snapshot, Execution.of(options))
 
     def __repr__(self) -> str:
         manifest = self._opened.manifest

@@ -51,7 +51,7 @@ class Changing(Described):
         >>> bees.add({"reads": READS}, min_count=2).labels
         ['dwv', 'vdv1', 'vdv1dwv5', 'vdv1dwv9', 'reads']
         """
-        root, execution = self._snapshot.root, Execution(**options)
+        root, execution = self._snapshot.root, Execution.of(options)
         bounds = {"min_count": min_count, "max_count": max_count}
         bounds = {name: value for name, value in bounds.items() if value is not None}
         if not isinstance(inputs, Described):
@@ -71,7 +71,7 @@ class Changing(Described):
         def make_plan(snapshot: Snapshot) -> Rewrite:
             return plan(snapshot, **arguments)
 
-        root, execution = self._snapshot.root, Execution(**options)
+        root, execution = self._snapshot.root, Execution.of(options)
         return self._show(rewrite_in_place(root, operation, arguments, make_plan, execution))
 
     def compact(self, partition_bits: int | None = None, **options: Unpack[RunOptions]) -> Self:

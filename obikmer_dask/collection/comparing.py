@@ -18,7 +18,7 @@ class Comparing(Described):
 
     def _distances(self, metric: str = "jaccard", **options: Unpack[RunOptions]) -> "np.ndarray":
         """The bare matrix. Importing pandas takes longer than comparing a few genomes."""
-        return distances(self._snapshot, metric, Execution(**options))
+        return distances(self._snapshot, metric, Execution.of(options))
 
     def distances(self, metric: str = "jaccard", **options: Unpack[RunOptions]) -> "pd.DataFrame":
         """The distance between every two samples, from all of their k-mers.
@@ -76,7 +76,7 @@ class Comparing(Described):
         """
         import pandas as pd
 
-        kmers = spectra.sharing_spectrum(self._snapshot, Execution(**options))
+        kmers = spectra.sharing_spectrum(self._snapshot, Execution.of(options))
         return pd.Series(kmers, pd.RangeIndex(1, len(kmers) + 1, name="samples"), name="kmers")
 
     def joint_spectrum(self, a: str, b: str, **options: Unpack[RunOptions]) -> "pd.Series":
@@ -100,5 +100,5 @@ class Comparing(Described):
         """
         import pandas as pd
 
-        *counts, kmers = spectra.joint_spectrum(self._snapshot, a, b, Execution(**options)).T
+        *counts, kmers = spectra.joint_spectrum(self._snapshot, a, b, Execution.of(options)).T
         return pd.Series(kmers, pd.MultiIndex.from_arrays(counts, names=[a, b]), name="kmers")

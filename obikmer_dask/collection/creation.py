@@ -159,5 +159,5 @@ def merge_collections(
     )
     root = as_root(path)
     return Collection(
-        root, rewrite_into(root, "merge", {}, plan, (), overwrite, Execution(**options))
+        root, rewrite_into(root, "merge", {}, plan, (), overwrite, Execution.of(options))
     )

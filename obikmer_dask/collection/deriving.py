@@ -31,7 +31,7 @@ class Deriving(Described):
         *others: Snapshot,
         **arguments: Any,
     ) -> Self:
-        root, execution = as_root(path), Execution(**options)
+        root, execution = as_root(path), Execution.of(options)
         return type(self)(
             root, rewrite_into(root, operation, arguments, plan, others, overwrite, execution)
         )

@@ -48,7 +48,7 @@ class Plotting(Comparing):
         --------
         >>> bees.plot_sharing_spectrum().savefig("sharing.png")
         """
-        return spectra.plot_sharing(sharing_spectrum(self._snapshot, Execution(**options)), ax)
+        return spectra.plot_sharing(sharing_spectrum(self._snapshot, Execution.of(options)), ax)
 
     def plot_joint_spectrum(
         self, a: str, b: str, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
@@ -62,7 +62,7 @@ class Plotting(Comparing):
         --------
         >>> bees.plot_joint_spectrum("dwv", "vdv1").savefig("joint.png")
         """
-        joint = joint_spectrum(self._snapshot, a, b, Execution(**options))
+        joint = joint_spectrum(self._snapshot, a, b, Execution.of(options))
         return spectra.plot_joint(joint, (a, b), ax)
 
     def plot_distances(

@@ -15,6 +15,7 @@ from obikmer_dask.query.tables import Sequences, query_sequences
 from obikmer_dask.query.tally import Question
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.runtime.execution import Execution, RunOptions
+from obikmer_dask.runtime.export import same_output
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -112,7 +113,7 @@ class Querying(Described):
         True
         """
         question = Question.checked(self._snapshot, min_fraction, z)
-        return query_files(question, inputs, Execution(**options))
+        return query_files(question, inputs, Execution.of(options))
 
     def write_query(
         self,
@@ -124,7 +125,7 @@ class Querying(Described):
     ) -> None:
         """Stream what `query_files` gives to a path or a binary file, as tab-separated text."""
         question = Question.checked(self._snapshot, min_fraction, z)
-        write_query(question, inputs, output, Execution(**options))
+        write_query(question, inputs, output, Execution.of(options))
 
     def filter_reads(
         self,
@@ -173,7 +174,7 @@ class Querying(Described):
         if (mates is None) != (mates_output is None) or (mates is not None and interleaved):
             raise ParameterError("give mates with mates_output, or interleaved, or neither")
         if mates is not None and mates_output is not None:
-            if mates_output == output:
+            if same_output(output, mates_output):
                 raise ParameterError("output and mates_output must be different files")
             sides.append((mates, mates_output))
         columns = list(range(snapshot.width))
@@ -182,4 +183,4 @@ class Querying(Described):
             columns = resolve_group(snapshot, samples)
         question = Question.checked(snapshot, min_fraction, z)
         bait = Bait(question, columns, whole_number("min_hits", min_hits, 1, MAX_COUNT))
-        return filter_reads(bait, sides, interleaved, invert, Execution(**options))
+        return filter_reads(bait, sides, interleaved, invert, Execution.of(options))

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core import caching
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _SIBLING_IMPORT = re.compile(r"^from obikmer_dask\.kernels\.(\w+) import", re.MULTILINE)
@@ -31,8 +31,21 @@ def _source_digest(module: str) -> str:
     return hashlib.sha256("".join([source, *imported]).encode()).hexdigest()
 
 
-class _KernelCache(FunctionCache):
+def _read_only(locator: type) -> type:
+    return type(locator.__name__, (locator,), {"ensure_cache_path": lambda _: None})
+
+
+class _Locations(caching.CompileResultCacheImpl):
+    """numba's folders; then, if none is writable, the same again to read what they hold."""
+
+    _writable = caching.CompileResultCacheImpl._locator_classes
+    _locator_classes = (*_writable, *map(_read_only, _writable))
+
+
+class _KernelCache(caching.FunctionCache):
     """A cache that notices edits to helpers, and whose failures only cost a compilation."""
+
+    _impl_class = _Locations
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._py_func = function  # the rest waits for a call, which most kernels never get
@@ -43,7 +56,7 @@ class _KernelCache(FunctionCache):
         # otherwise both claim the first entry of a shared index, and one would load wrong code.
         described = repr((signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK))
         variant = hashlib.sha256(described.encode()).hexdigest()
-        self._cache_file = IndexDataCacheFile(
+        self._cache_file = caching.IndexDataCacheFile(
             self.cache_path,
             f"{self._impl.filename_base}-{variant[:16]}",
             _source_digest(self._py_func.__module__.rpartition(".")[2]),

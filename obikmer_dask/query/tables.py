@@ -1,5 +1,6 @@
 """The answers of sequence queries as pandas tables and as text."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -54,11 +55,13 @@ def query_sequences(question: Question, sequences: Sequences) -> "pd.DataFrame":
     """Query sequences that are in memory. Those of a list are named by their position."""
     import pandas as pd
 
+    if isinstance(sequences, str) and "." in sequences[-9:] and os.path.isfile(sequences):
+        raise ParameterError(f"{sequences} is a file; for files use query_files")
     if isinstance(sequences, str | bytes) or hasattr(sequences, "reverse_complement"):
         sequences = [as_text(sequences)]
     if isinstance(sequences, Mapping):
         names, texts = pd.Index(list(sequences), tupleize_cols=False), list(sequences.values())
-    elif isinstance(sequences, Iterable):
+    elif isinstance(sequences, Iterable) and not isinstance(sequences, pd.DataFrame):
         texts = list(sequences)
         names = sequences.index if isinstance(sequences, pd.Series) else pd.RangeIndex(len(texts))
     else:

@@ -47,7 +47,12 @@ def default_label(path: str) -> str:
     if path == STDIN:
         return "stdin"
     name = os.fsencode(os.path.basename(path)).decode(errors="backslashreplace")
-    return _SEQUENCE_SUFFIX.sub("", _COMPRESSION_SUFFIX.sub("", name))
+    return _SEQUENCE_SUFFIX.sub("", uncompressed_name(name))
+
+
+def uncompressed_name(path: str) -> str:
+    """The path, less its compression suffix."""
+    return _COMPRESSION_SUFFIX.sub("", path)
 
 
 def find_files(given: str) -> list[str]:

@@ -6,10 +6,10 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
-from obikmer_dask.reading.discovery import default_label, find_files, is_stream
+from obikmer_dask.reading.discovery import default_label, find_files, is_stream, uncompressed_name
 from obikmer_dask.reading.limits import MAX_LABEL_CHARACTERS, MAX_SAMPLES
 from obikmer_dask.reading.spool import copy_streams, stream_name
 
@@ -81,6 +81,7 @@ def resolve_inputs(inputs: Inputs, *, unique_labels: bool = True) -> list[Sample
         Whether two files with the same default label are an error. Turn it off where those labels
         are not used: in queries, and with ``sample_per_record``.
     """
+    inputs = _as_mapping_if_labelled(inputs)
     if isinstance(inputs, Mapping):
         metadata = inputs.metadata if isinstance(inputs, SampleSheet) else {}
         _check_number(len(inputs))
@@ -92,6 +93,18 @@ def resolve_inputs(inputs: Inputs, *, unique_labels: bool = True) -> list[Sample
             _check_default_labels(samples)
     _check_files([path for sample in samples for path in sample.paths])
     return samples
+
+
+def _as_mapping_if_labelled(inputs: Any) -> Inputs:
+    """A pandas Series with labels as its index is a mapping; a label may have several rows."""
+    if isinstance(inputs, Mapping) or not hasattr(inputs, "items"):
+        return inputs
+    if hasattr(inputs, "columns"):
+        raise ParameterError("inputs cannot be a table; give its column of paths, indexed by label")
+    labelled: dict[Any, list[Any]] = {}
+    for label, paths in inputs.items():
+        labelled.setdefault(label, []).extend(paths if isinstance(paths, list | tuple) else [paths])
+    return labelled if any(isinstance(label, str) for label in labelled) else list(inputs)
 
 
 def spool_streams(samples: Sequence[SampleInput], directory: PathLike) -> list[SampleInput]:
@@ -132,9 +145,11 @@ def _labelled(label: str, given: Paths, metadata: dict[str, str]) -> SampleInput
     paths = tuple(_files(given))
     if not paths:
         raise InputError(f"sample {label!r} has no file; give it one, or leave it out")
-    if repeated := _repeated(paths):
+    # A link and its target, or a file beside its compressed copy, are the same data too.
+    if repeated := _repeated(uncompressed_name(os.path.realpath(path)) for path in paths):
         warnings.warn(
-            f"{repeated} is listed twice for sample {label!r}, so it is counted twice",
+            f"{repeated} is listed twice for sample {label!r}, itself or through a link or a "
+            "compressed copy, so it is counted twice",
             ObikmerWarning,
             stacklevel=2,
         )

@@ -36,7 +36,7 @@ def read_sample_sheet(path: PathLike) -> SampleSheet:
     InputError
         If the sheet cannot be read, or names a file that is missing.
     """
-    name = os.fspath(path)
+    name = _name_of(path)
     table = read_table(
         name,
         lambda keys: not (keys.isdisjoint(_LABEL_KEYS) or keys.isdisjoint(_PATH_KEYS)),
@@ -59,11 +59,17 @@ def read_metadata_table(path: PathLike) -> dict[str, dict[str, str]]:
 
     Columns of paths are ignored, so a sample sheet will do.
     """
-    name = os.fspath(path)
+    name = _name_of(path)
     table = read_table(
         name, lambda keys: not keys.isdisjoint(_LABEL_KEYS), "a column 'label' or 'sample'"
     )
     return _metadata(name, table)
+
+
+def _name_of(path: PathLike) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise ParameterError(f"a sheet must be given by its path, not as {type(path).__name__}")
+    return os.fspath(path)
 
 
 def _label_column(table: Table) -> int:

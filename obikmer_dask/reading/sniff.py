@@ -100,7 +100,8 @@ def _detect_format(head: bytes, source: Source) -> Format:
     if re.search(rb"[\0-\x08]", head):
         raise InputError(f"{name}: this is binary data; give FASTA, FASTQ or GenBank")
     start = head[:40].splitlines()[0].decode(errors="replace")
+    hint = " (a sample sheet goes through --samples or read_sample_sheet)"
     raise InputError(
         f"{name}: it starts with {start!r}, not with '>', '@' or 'LOCUS'; "
-        "give FASTA, FASTQ or GenBank"
+        f"give FASTA, FASTQ or GenBank" + hint * any(mark in start for mark in ",;\t")
     )

@@ -1,10 +1,12 @@
 """The keyword arguments that say where and how an operation runs."""
 
 import os
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
+from obikmer_dask.errors import ParameterError
 from obikmer_dask.runtime.memory import TASK_BYTES
 from obikmer_dask.runtime.session import Paths, Session, session
 
@@ -23,12 +25,20 @@ class RunOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Execution:
-    """The same, checked for spelling and with their defaults."""
+    """The same, with their defaults."""
 
     memory: int | str | None = None
     scratch: str | os.PathLike[str] | None = None
     client: "Client | None" = None
     progress: bool | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Execution":
+        """From the keywords that a method has no parameter for."""
+        if unknown := sorted(set(options) - set(RunOptions.__annotations__)):
+            hint = "; for threads, set Dask's num_workers" * ("threads" in unknown)
+            raise ParameterError(f"there is no keyword {unknown[0]!r} here{hint}")
+        return cls(**options)
 
     def session(
         self, *, reads: Paths = (), task_bytes: int = TASK_BYTES

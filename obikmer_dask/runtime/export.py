@@ -7,19 +7,21 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from isal import igzip
 
-from obikmer_dask.errors import ObikmerError
+from obikmer_dask.errors import ObikmerError, ParameterError
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.store import layout
 
 Result = TypeVar("Result")
 
 _BLOCK_BYTES = 1 << 20
 _GZIP_LEVEL = 1
+_OTHER_COMPRESSIONS = (".bz2", ".xz", ".zst", ".zip")
 _OPEN_DESCRIPTOR = re.compile(r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+")
 
 
@@ -39,15 +41,17 @@ def export(
     complete, and a name that ends in .gz is compressed. Parts wait for their turn in `scratch`,
     else beside the output. Returns what the calls of `write_part` returned.
     """
+    opened: AbstractContextManager[BinaryIO]
     if isinstance(output, str | os.PathLike):
         name = os.fspath(output)
         compress = name.endswith(".gz")
         with _writing(name):
             target = _replaceable_file(name)
+            _check_target(name, target)
         opened = _append_to(name) if target is None else _replace(target)
     else:
         name, compress = str(getattr(output, "name", "the output")), False
-        opened = _borrow(output)
+        opened = nullcontext(_binary_file(output))
     results: list[Result] = []
 
     with _writing(name), opened as file, shared_folder(session, scratch, output) as folder:
@@ -105,9 +109,31 @@ def _replaceable_file(name: str) -> Path | None:
     return Path(os.path.realpath(path))
 
 
-@contextmanager
-def _borrow(file: BinaryIO) -> Iterator[BinaryIO]:
-    yield file
+def same_output(one: object, other: object) -> bool:
+    """Whether what is written to one would mix with, or replace, what is written to the other."""
+    if isinstance(one, str | os.PathLike) and isinstance(other, str | os.PathLike):
+        return os.path.realpath(one) == os.path.realpath(other) != os.devnull
+    return one is other
+
+
+def _check_target(name: str, target: Path | None) -> None:
+    if name.endswith(_OTHER_COMPRESSIONS):
+        raise ParameterError(f"{name}: output is plain, or gzip for a name that ends in .gz")
+    for part in (target, *target.parents) if target else ():
+        if part.name in layout.TOP_NAMES and ((root := part.parent) / layout.MANIFEST).is_file():
+            raise ParameterError(f"{name} would be part of the collection {root}; write elsewhere")
+
+
+def _binary_file(file: Any) -> BinaryIO:
+    """The file, or the bytes under a text file such as ``sys.stdout``."""
+    if isinstance(file, io.TextIOBase) and hasattr(file, "buffer"):
+        file.flush()
+        return file.buffer
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise ParameterError(
+            f"the output must be a path or a binary file, not {type(file).__name__}"
+        )
+    return file
 
 
 @contextmanager

@@ -8,6 +8,7 @@ SPECTRA = "spectrums"
 PARTITIONS = "partitions"
 LOCK = "obikmer.lock"
 WORK = "obikmer-work"
+TOP_NAMES = (MANIFEST, *SENTINELS.values(), SPECTRA, PARTITIONS, LOCK, WORK)
 
 LAYER_META = "layer_meta.json"
 UNITIGS = "unitigs.bin"

@@ -227,7 +227,7 @@ def _is_ours(name: str) -> bool:
 @contextmanager
 def transaction(root: Path, operation: str, *, create: bool = False) -> Iterator[Transaction]:
     """Lock a collection, or with `create` a place for one, for the length of the block."""
-    is_new = create and not root.exists()
+    is_new = create and not os.path.exists(root)
     if create:
         check_destination(root)
         with writing(root):
