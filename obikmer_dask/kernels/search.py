@@ -147,10 +147,5 @@ def align(
         first, stop, length = max(first, start - row), min(stop, end - row), length_of(tail)
         if first < stop:
             mask = low_bits(stop - first) << choose(step > 0, first, length - stop)
-            report(
-                search,
-                record,
-                mask,
-                unitigs.first_row + choose(step > 0, row, row + length - 1),
-                step,
-            )
+            row_of_first = unitigs.first_row + choose(step > 0, row, row + length - 1)
+            report(search, record, mask, row_of_first, step)
