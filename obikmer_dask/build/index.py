@@ -122,33 +122,40 @@ class _LayerBuilder:
 
     def add(self, piece: Piece) -> None:
         paths, places = _in_input_order(piece.paths) if self._columns > 1 else (piece.paths, None)
-        first_row, known, shadowed = self.writer.next_row, None, np.zeros(0, np.uint64)
-        if self._base is not None:
-            known = self._base.true_rows(paths, self._workspace)
-            paths = select(paths, known < 0, self._parameters.k)
-            if self._parameters.evidence == "approx":
-                mistaken = self._base.reported_rows(paths, self._workspace) >= 0
-                shadowed = canonical_kmers(paths, self._parameters.k)[mistaken]
-        rows = self.writer.add_piece(piece.key, piece.is_split, paths, shadowed)
+        rows = self._place(piece, paths)
         if self.writer.next_row > _MOST_ROWS:
             raise ParameterError("a partition cannot hold 2³² k-mers; raise partition_bits")
-        if self._parameters.mode == "set":
-            return
-        if known is not None:  # rows count from `first_row`, so the old ones are negative
-            is_new, known = known < 0, known - first_row
-            known[is_new] = np.arange(self.writer.next_row - first_row) if rows is None else rows
-            rows = known
-        if places is not None:
-            rows = places if rows is None else rows[places]
-        self._add_runs(piece.runs, None if rows is None else rows + np.int64(first_row), first_row)
+        if self._parameters.mode != "set":
+            self._add_runs(piece.runs, rows, places)
 
-    def _add_runs(self, counted: np.ndarray, rows: np.ndarray | None, first_row: int) -> None:
-        """Send runs to the sorter, renumbered through `rows` or else shifted by `first_row`."""
+    def _place(self, piece: Piece, paths: np.ndarray) -> np.ndarray | int:
+        """Write what is new. Return each k-mer's row, or only the first if the rest follow it."""
+        first_row, k, shadowed = self.writer.next_row, self._parameters.k, np.zeros(0, np.uint64)
+        if self._base is None:
+            slots = self.writer.add_piece(piece.key, piece.is_split, paths, shadowed)
+            return first_row if slots is None else slots + np.int64(first_row)
+        rows = self._base.true_rows(paths, self._workspace)
+        new = select(paths, is_new := rows < 0, k)
+        if self._parameters.evidence == "approx":
+            shadowed = canonical_kmers(new, k)[self._base.reported_rows(new, self._workspace) >= 0]
+        slots = self.writer.add_piece(piece.key, piece.is_split, new, shadowed)
+        new_rows = np.arange(first_row, self.writer.next_row)
+        rows[is_new] = new_rows if slots is None else new_rows[slots]
+        return rows
+
+    def _add_runs(
+        self, counted: np.ndarray, rows: np.ndarray | int, places: np.ndarray | None
+    ) -> None:
+        """Send runs to the sorter. Counted k-mer i is number ``places[i]`` of those with `rows`."""
         workspace, bits = self._workspace, band_bits(self._columns)
+        if places is not None:
+            rows = places + rows if isinstance(rows, int) else rows[places]
         for start in range(0, len(counted), _RUN_BATCH):
             runs = counted[start : start + _RUN_BATCH]
             cells = int(runs["length"].sum())
-            if rows is not None:
+            if isinstance(rows, int):
+                first_row = rows
+            else:
                 moved = workspace.empty("renumbered", cells, RUN)
                 runs, first_row = moved[: renumber_runs(runs, rows, moved)], 0
             parts = workspace.empty("run parts", cells, RUN)
