@@ -76,7 +76,7 @@ def plan_reading(
         Cut files only between records.
     chunk_bytes : int, optional
         The text that a task should read. By default it is the Dask setting
-        ``obikmer.chunk-bytes``, or else it grows with the square root of the input's size.
+        ``obikmer.chunk-bytes``, or else it grows with the input's size.
     """
     files = [_survey(s, index, path) for index, s in enumerate(samples) for path in s.paths]
     total_bytes = sum(file.text_bytes for file in files)
@@ -108,8 +108,12 @@ def _setting(key: str, given: int | None = None) -> int | None:
 
 
 def _default_chunk_bytes(total_bytes: int) -> int:
-    """Tasks grow in number and size alike: 10 for 50 MB, 100 for 5 GB."""
-    return min(max(math.isqrt(total_bytes * 500_000), _LEAST_CHUNK_BYTES), _MOST_CHUNK_BYTES)
+    """10 tasks for 50 MB and 24 from 300 MB on, then more only once chunks are at their largest.
+
+    A task that takes under a tenth of a second spends a noticeable part of it in Dask.
+    """
+    wanted = max(math.isqrt(total_bytes * 500_000), total_bytes // 24)
+    return min(max(wanted, _LEAST_CHUNK_BYTES), _MOST_CHUNK_BYTES)
 
 
 def _survey(sample: SampleInput, index: int, path: str) -> _File:
