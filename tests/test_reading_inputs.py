@@ -6,10 +6,13 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 from reading_oracle import read_chunks, saved
 
+from clusters import PATIENCE_SECONDS
+from interrupts import either_ctrl_c, interrupted
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.reading.inputs import (
     MAX_SAMPLES,
@@ -170,6 +173,18 @@ def test_two_pipes_with_one_writer():
     threading.Thread(target=write_both, daemon=True).start()
     records = read_samples(spool_streams(samples, "spool"))
     assert records == [("a", ["ACGTA"])] * 5000 + [("b", ["GGGGG"])] * 5000
+
+
+@either_ctrl_c
+def test_ctrl_c_ends_the_wait_for_a_silent_pipe(press):
+    os.mkfifo("a.fa")
+    with open("a.fa", "r+b", buffering=0) as writer:
+        deadline = threading.Timer(PATIENCE_SECONDS, writer.close)  # turns a hang into a failure
+        deadline.start()
+        with interrupted(press, when=lambda: any(map(Path.is_file, Path("spool").rglob("*")))):
+            spool_streams(resolve_inputs("a.fa"), "spool")
+        deadline.cancel()
+        assert not writer.closed
 
 
 def test_descriptor_of_a_process_substitution():

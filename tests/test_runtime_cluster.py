@@ -5,8 +5,8 @@ import io
 import operator
 import os
 import re
-import signal
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,6 +17,7 @@ from dask.utils import key_split
 from distributed import Client
 
 from clusters import running_cluster, wait_until
+from interrupts import either_ctrl_c, interrupted
 from obikmer_dask.errors import ClusterError, InputError, ParameterError
 from obikmer_dask.runtime import progress
 from obikmer_dask.runtime.export import export
@@ -70,15 +71,36 @@ def test_an_error_arrives_as_it_is_and_stops_the_rest(opened, tmp_path, folding)
     assert opened.map("toy", str, [1]) == ["1"]
 
 
-def test_ctrl_c_stops_the_tasks(opened, tmp_path):
-    def interrupt():
-        wait_until(lambda: len(list(tmp_path.glob("started-*"))) == 2)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-
-    with ThreadPoolExecutor() as pool, pytest.raises(KeyboardInterrupt):
-        pool.submit(interrupt)
+@either_ctrl_c
+def test_ctrl_c_stops_the_tasks(opened, tmp_path, press):
+    with interrupted(press, when=lambda: len(list(tmp_path.glob("started-*"))) == 2):
         opened.map("toy", toy_tasks.run_until_cancelled, range(50), tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["cancelled-0", "cancelled-1", "started-0", "started-1"]
+
+
+def test_threads_wait_for_a_slow_consumer(tmp_path):
+    ahead = []
+
+    def consume(item):
+        time.sleep(0.01)
+        ahead.append(len(os.listdir(tmp_path)) - item)
+
+    (tmp_path / "go").touch()
+    with dask.config.set(num_workers=1), session() as opened:
+        opened.stream("toy", toy_tasks.wait_for_go, range(20), consume, tmp_path)
+    assert len(ahead) == 20
+    assert max(ahead) <= 3  # "go", the item itself and the next
+
+
+def test_an_error_in_the_consumer_stops_the_tasks(opened, tmp_path):
+    def consume(_):
+        wait_until((tmp_path / "started-1").exists)
+        raise BrokenPipeError
+
+    with pytest.raises(BrokenPipeError):
+        opened.stream("toy", toy_tasks.all_but_the_first_run_on, range(50), consume, tmp_path)
+    assert (tmp_path / "cancelled-1").exists()
+    assert opened.map("toy", str, [1]) == ["1"]
 
 
 def test_export_keeps_order(opened, tmp_path):

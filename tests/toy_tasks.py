@@ -38,6 +38,11 @@ def run_until_cancelled(item, folder):
         raise
 
 
+def all_but_the_first_run_on(item, folder):
+    if item > 0:
+        run_until_cancelled(item, folder)
+
+
 def fail_while_another_runs(item, folder):
     if item == 1:
         wait_for(folder / "started-0")

@@ -3,15 +3,16 @@
 import os
 import select
 import sys
-import threading
 from collections.abc import Mapping
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
+from queue import SimpleQueue
 from typing import IO
 
 from obikmer_dask.errors import InputError
 from obikmer_dask.reading.discovery import STDIN
 from obikmer_dask.reading.sniff import sniff
+from obikmer_dask.waiting import in_background, next_from
 
 _PIECE_BYTES = 1 << 20
 _SNIFF_AFTER_BYTES = 8 << 20  # enough for any codec to give the start of the text
@@ -26,30 +27,23 @@ def copy_streams(copies: Mapping[str, str]) -> None:
     """Copy each stream to its file.
 
     All are read at once: a program that writes both mates to two pipes stops as soon as either
-    is full. The threads are daemons, so that one waiting on a pipe does not hold up an exit.
+    is full.
     """
-    outcomes: list[Future[None]] = []
+    outcomes: SimpleQueue[Future[None]] = SimpleQueue()
     for stream, copy in copies.items():
-        outcomes.append(Future())
-        threading.Thread(target=_report, args=(outcomes[-1], stream, copy), daemon=True).start()
-    for outcome in as_completed(outcomes):
-        outcome.result()
+        in_background(_copy_or_explain, stream, copy).add_done_callback(outcomes.put)
+    for _ in copies:
+        next_from(outcomes).result()
 
 
-def _report(outcome: Future[None], stream: str, copy: str) -> None:
+def _copy_or_explain(stream: str, copy: str) -> None:
     try:
         _copy(stream, copy)
     except OSError as error:
-        outcome.set_exception(
-            InputError(
-                f"{stream_name(stream)}: cannot be copied to {copy} ({error.strerror or error}); "
-                "check the stream, and the room in the scratch directory"
-            )
-        )
-    except Exception as error:
-        outcome.set_exception(error)
-    else:
-        outcome.set_result(None)
+        raise InputError(
+            f"{stream_name(stream)}: cannot be copied to {copy} ({error.strerror or error}); "
+            "check the stream, and the room in the scratch directory"
+        ) from error
 
 
 def _open(stream: str) -> AbstractContextManager[IO[bytes]]:

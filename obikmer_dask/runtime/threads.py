@@ -1,18 +1,25 @@
 """Run stages in this process, on Dask's threaded scheduler."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
+from queue import SimpleQueue
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.graph import Key, fold_graph, map_graph
+from obikmer_dask.runtime.graph import Key, StageGraph, fold_graph, map_graph
 from obikmer_dask.runtime.job import Job, Work
 from obikmer_dask.runtime.memory import affordable_threads, local_budget, task_share
 from obikmer_dask.runtime.progress import Display
+from obikmer_dask.waiting import in_background, next_from
+
+Finished = tuple[Key, list[Any]]
 
 
 def configured_threads() -> int:
@@ -33,7 +40,7 @@ class ThreadRunner:
         """Threads see what their process sees, so there is nothing to check."""
 
     def close(self) -> None:
-        """The threads are Dask's, and stay for its next computation."""
+        """Each stage has ended its own threads."""
 
     def run(
         self,
@@ -55,22 +62,52 @@ class ThreadRunner:
         if work.combine is not None:
             graph = fold_graph(graph, (partial(task, work.merge),))
 
-        def start(_: Any, state: dict[str, Any]) -> None:
-            state["ready"].sort(reverse=True)  # it ignores priorities, and pops from the end
+        with closing(_finished_tasks(graph, self.threads)) as finished:
+            try:
+                for key, partition in finished:
+                    if graph.is_item(key):
+                        on_item()
+                    if graph.is_result(key):
+                        on_result(key[1], partition[0])
+            finally:
+                job.stop()
 
-        def finished(key: Key, partition: list[Any], *_: Any) -> None:
-            if graph.is_item(key):
-                on_item()
-            if graph.is_result(key):
-                on_result(key[1], partition[0])
 
+def _finished_tasks(graph: StageGraph, threads: int) -> Generator[Finished, None, None]:
+    """Run a graph, no more than one task ahead of the caller for each thread.
+
+    Dask's scheduler is in the background, because Ctrl-C does not always end its waits.
+    """
+    news: SimpleQueue[Finished | None] = SimpleQueue()
+    may_go_on: SimpleQueue[bool] = SimpleQueue()
+
+    def start(_: Any, state: dict[str, Any]) -> None:
+        state["ready"].sort(reverse=True)  # it ignores priorities, and pops from the end
+
+    def finish(key: Key, partition: list[Any], *_: Any) -> None:
+        news.put((key, partition))
+        if not may_go_on.get():
+            raise Cancelled
+
+    def schedule() -> None:
+        pool = ThreadPoolExecutor(threads, "obikmer-task")
         try:
             # `Bag.compute` would import distributed, only to find that there is no client.
+            callbacks = [(None, start, None, finish, None)]
             dask.threaded.get(
-                dict(graph.bag.dask),
-                graph.result_keys,
-                num_workers=self.threads,
-                callbacks=[(None, start, None, finished, None)],
+                dict(graph.bag.dask), graph.result_keys, pool=pool, callbacks=callbacks
             )
         finally:
-            job.stop()
+            news.put(None)
+            pool.shutdown(wait=False)  # after a failure, the others run until they are cancelled
+
+    try:
+        for _ in range(threads):
+            may_go_on.put(True)
+        scheduler = in_background(schedule)
+        while finished := next_from(news):
+            yield finished
+            may_go_on.put(True)
+        scheduler.result()
+    finally:
+        may_go_on.put(False)
