@@ -16,12 +16,13 @@ from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.session import session
 
 WATCHED = """
-import sys
+import asyncio, sys
 from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.session import session
 with connect(threads=3, dashboard=True, report=sys.argv[1]), session() as opened:
     print(opened.map("scatter", str, range(2)), opened.threads, opened.on_cluster, flush=True)
     sys.stdin.read()
+asyncio.new_event_loop().create_future().set_exception(TimeoutError())  # as Dask may leave one
 """
 
 

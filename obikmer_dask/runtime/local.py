@@ -56,6 +56,7 @@ def connect(
         if threads is not None:
             stack.enter_context(dask.config.set(num_workers=threads))
         if scheduler is not None or dashboard or report is not None:
+            logging.getLogger("asyncio").addFilter(_is_worth_logging)
             client = stack.enter_context(
                 _local_client(budget, dashboard) if scheduler is None else _remote_client(scheduler)
             )
@@ -64,6 +65,12 @@ def connect(
             if report is not None:
                 stack.enter_context(_reporting(Path(report)))
         yield
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the report of a timer of Dask's that ran out just as its event loop was stopped."""
+    is_timeout = record.exc_info is not None and record.exc_info[0] is TimeoutError
+    return not (is_timeout and str(record.msg).startswith("Future exception was never retrieved"))
 
 
 @contextmanager
