@@ -16,7 +16,7 @@ from obikmer_dask import (
     open_collection,
     read_sample_sheet,
 )
-from support import file_contents, random_dna
+from support import file_contents, random_dna, run
 
 KMER = random_dna(100, 1)[:31]
 
@@ -37,6 +37,8 @@ def c(tmp_path, monkeypatch):
         ("c.dump('c/index.meta')", "part of the collection"),
         ("c.write_unitigs('c/partitions/part_00000/layer_0/mphf.bin')", "part of the collection"),
         ("c.dump('all.tsv.zst')", "plain, or gzip"),
+        ("c.write_query('a.fa', './a.fa')", "also an input"),
+        ("c.write_query('a.fa', 'x' * 300)", "too long"),
         ("c.dump(None)", "path or a binary file"),
         ("c.dump(io.StringIO())", "path or a binary file"),
         ("c.dump('all.tsv', threads=2)", "no keyword 'threads' here; for threads"),
@@ -63,6 +65,46 @@ def test_a_text_file_with_bytes_under_it_is_an_output(c):
         file.write("# mine\n")
         c.dump(file)
         assert file.buffer.getvalue().startswith(b"# mine\nkmer\ta\tb\n")
+
+
+def test_a_tilde_is_the_home_folder_wherever_a_path_is_taken(c, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(elsewhere)
+    home = build_collection(read_sample_sheet("~/sheet.csv"), "~/d", scratch="~/tmp")
+    home.annotate("~/sheet.csv").dump("~/all.tsv", scratch="~/tmp")
+    home.dump("~/all.parquet")
+    home.write_unitigs("~/all.fa")
+    home.write_query("~/a.fa", "~/hits.tsv")
+    home.filter_reads("~/a.fa", "~/kept.fa")
+    with pytest.raises(ObikmerError, match="also an input"):
+        home.write_query("~/a.fa", "~/a.fa")
+    made = {"d", "tmp", "all.tsv", "all.parquet", "all.fa", "hits.tsv", "kept.fa"}
+    assert made <= {path.name for path in tmp_path.iterdir()}
+    assert list(elsewhere.iterdir()) == []
+
+
+@pytest.mark.parametrize("command", ["distance", "tree", "sharing-spectrum", "joint-spectrum"])
+def test_small_tables_are_written_as_carefully_as_large_ones(c, tmp_path, command):
+    arguments = [command, "c", *["a", "b"] * (command == "joint-spectrum")]
+    Path("old.tsv").write_text("old")
+    before = file_contents(tmp_path)
+    assert "part of the collection" in run(*arguments, "-o", "c/index.meta", status=2).stderr
+    assert "plain, or gzip" in run(*arguments, "-o", "out.xz", status=2).stderr
+    assert "too small" in run(*arguments, "-o", "old.tsv", "--memory", "1MB", status=2).stderr
+    assert file_contents(tmp_path) == before
+    run(*arguments, "-o", "out.gz")
+    assert gzip.decompress(Path("out.gz").read_bytes()).decode() == run(*arguments).stdout
+
+
+def test_metadata_named_like_a_coordinate_is_kept(c):
+    c.annotate(pd.DataFrame({"sample": ["x", "y"], "sequence": ["1", "2"]}, index=c.labels))
+    array = c.to_xarray()
+    assert [array[name].values.tolist() for name in ("sample", "sample_", "sequence_")] == [
+        ["a", "b"],
+        ["x", "y"],
+        ["1", "2"],
+    ]
 
 
 def test_the_same_data_twice_in_a_sample_gets_a_warning(c):

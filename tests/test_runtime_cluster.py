@@ -88,8 +88,7 @@ def test_threads_wait_for_a_slow_consumer(tmp_path):
     (tmp_path / "go").touch()
     with dask.config.set(num_workers=1), session() as opened:
         opened.stream("toy", toy_tasks.wait_for_go, range(20), consume, tmp_path)
-    assert len(ahead) == 20
-    assert max(ahead) <= 3  # "go", the item itself and the next
+    assert ahead == [2] * 20  # "go", and the item itself
 
 
 def test_an_error_in_the_consumer_stops_the_tasks(opened, tmp_path):
@@ -111,7 +110,7 @@ def test_export_keeps_order(opened, tmp_path):
     assert list(tmp_path.iterdir()) == [output]
 
 
-def test_export_streams_while_tasks_run(opened, tmp_path):
+def test_export_streams_while_tasks_run(client, tmp_path):
     class Output(io.BytesIO):
         def write(self, data):
             if data:
@@ -119,7 +118,8 @@ def test_export_streams_while_tasks_run(opened, tmp_path):
             return super().write(data)
 
     write, output = toy_tasks.write_after_first_line, Output()
-    export(opened, "dump", write, range(20), output, tmp_path / "written", scratch=tmp_path)
+    with session(client=client, scratch=tmp_path) as opened:
+        export(opened, "dump", write, range(20), output, tmp_path / "written")
     assert output.getvalue().split() == [b"%d" % item for item in range(20)]
 
 

@@ -18,8 +18,8 @@ from obikmer_dask.runtime.session import session
 LINES = b"n\n0\n1\n2\n"
 
 
-def dump(output, write=write_line, items=range(3), threads=2, **options):
-    with dask.config.set(num_workers=threads), session() as opened:
+def dump(output, write=write_line, items=range(3), threads=2, scratch=None, **options):
+    with dask.config.set(num_workers=threads), session(scratch=scratch) as opened:
         return export(opened, "dump", write, items, output, **{"header": b"n\n", **options})
 
 

@@ -1,5 +1,6 @@
 """What the command line's --threads, --scheduler, --dashboard and --report set up."""
 
+import gc
 import re
 import socket
 import subprocess
@@ -9,6 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 import dask
 import psutil
 import pytest
+from distributed import Client
 
 from clusters import LOOPBACK, listening_hosts
 from obikmer_dask.errors import ClusterError, ObikmerError, ParameterError
@@ -42,12 +44,14 @@ def test_bad_options_are_refused(options):
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "tls", "nonsense"])
-def test_an_unreachable_scheduler_is_named(scheme):
+def test_an_unreachable_scheduler_is_named_and_leaves_no_client(scheme):
     with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "100ms"}):
         closed.bind((LOOPBACK, 0))
         address = f"{scheme}://{LOOPBACK}:{closed.getsockname()[1]}"
-        with pytest.raises(ClusterError, match=address), connect(scheduler=address):
+        with pytest.raises(ClusterError, match=address) as refusal, connect(scheduler=address):
             pass
+    assert refusal.value.__cause__  # which keeps the client from being collected
+    assert "connecting" not in {each.status for each in gc.get_objects() if type(each) is Client}
 
 
 def test_a_report_that_cannot_be_saved_is_refused_first(tmp_path):

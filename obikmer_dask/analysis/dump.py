@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from obikmer_dask.analysis.selection import Selection, selected_rows
 from obikmer_dask.analysis.views import kmer_column, to_table
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.text import format_rows
-from obikmer_dask.query.files import Output
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export
+from obikmer_dask.runtime.output import Output, path_of
+from obikmer_dask.runtime.session import Session
 from obikmer_dask.store.files import publishing, remove, remove_abandoned, temporary_beside, writing
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import borrow
@@ -21,7 +22,7 @@ from obikmer_dask.workspace import borrow
 _PART = re.compile(r"part_\d{5}\.parquet")
 
 
-def header_line(snapshot: Snapshot) -> bytes:
+def _header_line(snapshot: Snapshot) -> bytes:
     return ("\t".join([kmer_column(snapshot), *snapshot.column_names]) + "\n").encode()
 
 
@@ -56,33 +57,25 @@ def dump(
     snapshot: Snapshot, output: Output, selection: Selection | None, execution: Execution
 ) -> None:
     """Write the k-mers that pass. A name that ends in .parquet gets a folder of Parquet files."""
-    partitions, shared = snapshot.occupied() or [0], (snapshot, selection)
+    partitions, target = snapshot.occupied() or [0], Path(path_of(output) or "")
+    shared, header = (snapshot, selection), _header_line(snapshot)
     with execution.session(reads=[snapshot.root]) as session:
-        if not (isinstance(output, str | os.PathLike) and Path(output).suffix == ".parquet"):
-            header, scratch = header_line(snapshot), execution.scratch
-            export(
-                session,
-                "dump",
-                _write_text,
-                partitions,
-                output,
-                *shared,
-                header=header,
-                scratch=scratch,
-            )
-            return
-        target = Path(output).absolute()
-        if target.is_dir() and not all(map(_PART.fullmatch, os.listdir(target))):
-            raise ParameterError(
-                f"{target} is a folder that holds other files; choose another name"
-            )
-        folder = temporary_beside(target)
-        with writing(target):
-            folder.mkdir()
-            try:
-                session.require(writes=[folder])
-                session.map("dump", _write_parquet, partitions, folder, *shared)
-                remove(target)
-                folder.rename(target)
-            finally:
-                remove_abandoned(folder)
+        if target.suffix == ".parquet":
+            _dump_parquet(session, partitions, target.absolute(), *shared)
+        else:
+            export(session, "dump", _write_text, partitions, output, *shared, header=header)
+
+
+def _dump_parquet(session: Session, partitions: list[int], target: Path, *shared: Any) -> None:
+    if target.is_dir() and not all(map(_PART.fullmatch, os.listdir(target))):
+        raise ParameterError(f"{target} is a folder that holds other files; choose another name")
+    folder = temporary_beside(target)
+    with writing(target):
+        folder.mkdir()
+        try:
+            session.require(writes=[folder])
+            session.map("dump", _write_parquet, partitions, folder, *shared)
+            remove(target)
+            folder.rename(target)
+        finally:
+            remove_abandoned(folder)

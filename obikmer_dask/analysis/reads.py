@@ -12,13 +12,15 @@ from typing import BinaryIO
 import numpy as np
 
 from obikmer_dask.errors import InputError
-from obikmer_dask.query.files import Output, answer_chunk, planned
+from obikmer_dask.query.files import answer_chunk, planned
 from obikmer_dask.query.tally import Question
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.reading.records import copy_records
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export, shared_folder
+from obikmer_dask.runtime.export import export
+from obikmer_dask.runtime.output import Output
+from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.store.files import publishing
 
 
@@ -90,9 +92,9 @@ def filter_reads(
     with ExitStack() as stack:
         session = stack.enter_context(execution.session(reads=[bait.question.snapshot.root]))
         outputs = [output for _, output in sides]
-        plans = [stack.enter_context(planned(i, outputs, session, execution)) for i, _ in sides]
+        plans = [stack.enter_context(planned(i, outputs, session)) for i, _ in sides]
         chunks = [[chunk for task in plan for chunk in task] for plan in plans]
-        folder = stack.enter_context(shared_folder(session, execution.scratch, outputs[0]))
+        folder = stack.enter_context(shared_folder(session, outputs[0]))
         tasks = [(side, n, chunk) for side, own in enumerate(chunks) for n, chunk in enumerate(own)]
         sizes = iter(session.map("match", _judge, tasks, bait, folder))
         firsts = [np.cumsum([0, *(next(sizes) for _ in own)]) for own in chunks]
@@ -100,9 +102,7 @@ def filter_reads(
         verdicts = _Verdicts(folder, firsts, interleaved, invert)
         for output, own, edges in zip(outputs, chunks, firsts, strict=True):
             items = zip(own, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-            written = export(
-                session, "copy", _copy, items, output, verdicts, scratch=execution.scratch
-            )
+            written = export(session, "copy", _copy, items, output, verdicts)
     return sum(written)
 
 

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.store import layout
 from obikmer_dask.store.manifest import FORMAT_VERSION, LayerRecord
 from obikmer_dask.store.snapshot import Snapshot
@@ -89,11 +90,8 @@ def _layer(record: LayerRecord) -> dict[str, Any]:
 
 def _advice(snapshot: Snapshot) -> str | None:
     layers, parameters = len(snapshot.manifest.layers), snapshot.parameters
-    if (
-        snapshot.manifest.kmers
-        > _CROWDED_PARTITION * parameters.partitions
-        < _CROWDED_PARTITION << 14
-    ):
+    can_be_split = parameters.partitions < 1 << MAX_PARTITION_BITS
+    if can_be_split and snapshot.manifest.kmers > _CROWDED_PARTITION * parameters.partitions:
         return (
             "The partitions are large: compact with more partition_bits makes more, smaller tasks."
         )

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _CHUNK_CELLS = 1 << 23
 _CHUNK_ROWS = 1 << 19
+_OWN_COORDINATES = ("kmer", "sample", "sequence")
 
 
 class _Rows(NamedTuple):
@@ -103,11 +104,10 @@ def to_xarray(snapshot: Snapshot) -> "xr.DataArray":
 
     samples = snapshot.manifest.samples if snapshot.width == len(snapshot.manifest.samples) else []
     keys = {key: None for sample in samples for key in sample.metadata}
-    coordinates: dict = {
-        key: ("sample", [sample.metadata.get(key, "") for sample in samples])
-        for key in keys
-        if key != "kmer"
-    }
+    coordinates: dict = {}
+    for key in keys:
+        name = f"{key}_" if key in _OWN_COORDINATES else key
+        coordinates[name] = ("sample", [sample.metadata.get(key, "") for sample in samples])
     coordinates["sample"] = snapshot.column_names
     coordinates["sequence"] = ("kmer", lazy("kmers", _sequences, (), f"U{parameters.k}"))
     return xr.DataArray(

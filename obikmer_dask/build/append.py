@@ -49,7 +49,7 @@ def build(
         if change.finishes(request):
             return change.committed, "indexed"
         refuse_other_work(change, request, overwrite)
-        pipeline = Pipeline(change, session, request, execution.scratch)
+        pipeline = Pipeline(change, session, request)
         if not pipeline.resume():
             plan = inputs.plan(session)
             settled = parameters.settled(expected_kmers(plan.bases, plan.is_reads), sum(plan.bases))
@@ -78,7 +78,7 @@ def add_files(
         )
         if change.finishes(request):
             return change.committed
-        pipeline = Pipeline(change, session, request, execution.scratch)
+        pipeline = Pipeline(change, session, request)
         if not pipeline.resume():
             inputs.plan(session)
             number_samples(base.manifest.samples, inputs.samples(), accumulate)
@@ -97,7 +97,7 @@ def add_collection(root: Path, other: Snapshot, accumulate: bool, execution: Exe
         if change.finishes(request):
             return change.committed
         columns = number_samples(base.manifest.samples, other.manifest.samples, accumulate)
-        pipeline = Pipeline(change, session, request, execution.scratch)
+        pipeline = Pipeline(change, session, request)
         source = Source(other, list(range(other.width)))
         if not pipeline.resume():
             draft = Manifest(base.parameters, base.manifest.bounds, other.manifest.samples)

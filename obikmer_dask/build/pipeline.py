@@ -2,7 +2,6 @@
 
 import json
 import operator
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -45,15 +44,8 @@ class Pipeline:
 
     draft: Manifest
 
-    def __init__(
-        self,
-        change: Transaction,
-        session: Session,
-        request: Request,
-        scratch: str | os.PathLike[str] | None,
-    ) -> None:
+    def __init__(self, change: Transaction, session: Session, request: Request) -> None:
         self._change, self._session, self._request = change, session, request
-        self._scratch = None if scratch is None else os.path.abspath(os.path.expanduser(scratch))
         self._runs: list[Run] = []
         self._seconds: dict[str, float] = {}
 
@@ -88,7 +80,7 @@ class Pipeline:
     ) -> None:
         """Make a run file of each item. `wording` is kept for whoever resumes."""
         self.draft = draft
-        self._begin(self._scratch)
+        self._begin(self._session.scratch)
         self._change.unmark()
         self._change.publish_draft(draft)
         job = Scatter(self._change.scratch, draft.parameters, self._session.task_memory)

@@ -50,7 +50,7 @@ def rewrite_into(
             return change.committed
         refuse_other_work(change, request, overwrite)
         _refuse_stale_sources(change, used)
-        return _run(change, session, request, plan, execution)
+        return _run(change, session, request, plan)
 
 
 def _refuse_stale_sources(change: Transaction, sources: list[Snapshot]) -> None:
@@ -76,7 +76,7 @@ def rewrite_in_place(
         if change.finishes(request):
             return change.committed
         plan = make_plan(Snapshot(root, change.committed, cache_bytes))
-        return _run(change, session, request, plan, execution)
+        return _run(change, session, request, plan)
 
 
 def relabel(
@@ -95,10 +95,8 @@ def relabel(
         return change.commit(replace(change.committed, samples=samples))
 
 
-def _run(
-    change: Transaction, session: Session, request: Request, plan: Rewrite, execution: Execution
-) -> Manifest:
-    pipeline = Pipeline(change, session, request, execution.scratch)
+def _run(change: Transaction, session: Session, request: Request, plan: Rewrite) -> Manifest:
+    pipeline = Pipeline(change, session, request)
     bounds = plan.sources[0].snapshot.manifest.bounds
     if not pipeline.resume():
         draft = Manifest(plan.parameters, bounds, [Sample(label) for label in plan.labels])

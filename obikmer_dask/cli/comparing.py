@@ -1,8 +1,8 @@
 """The commands that compare samples, as text or as plots."""
 
 import copy
-import gzip
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -16,13 +16,17 @@ if TYPE_CHECKING:
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
 
-def _write(lines: Iterable[str], output: str | BinaryIO) -> None:
-    encoded = (line.encode() for line in lines)
-    if not isinstance(output, str):
-        output.writelines(encoded)
-        return
-    with gzip.open(output, "wb") if output.endswith(".gz") else open(output, "wb") as file:
-        file.writelines(encoded)
+def _writes_text(command: Callable[..., Iterable[str]]) -> Callable[..., None]:
+    """Write the lines that a command gives. A bad output is refused before it runs."""
+
+    @functools.wraps(command)
+    def written(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+        from obikmer_dask.runtime.output import encoding, has_suffix, open_output
+
+        with open_output(output) as file, encoding(file, has_suffix(output, ".gz")) as encoded:
+            encoded.writelines(line.encode() for line in command(collection, **keywords))
+
+    return written
 
 
 def _image_name(_context: click.Context, _option: click.Parameter, name: str) -> str:
@@ -56,14 +60,15 @@ two_samples = options.together(click.argument("a"), click.argument("b"))
 )
 @options.output
 @options.computes
-def distance(collection: "Collection", form: str, output: str | BinaryIO, **keywords: Any) -> None:
+@_writes_text
+def distance(collection: "Collection", form: str, **keywords: Any) -> Iterable[str]:
     """Write the distance between every two samples, as a square table."""
     from obikmer_dask.analysis import formats
 
     names, lines = collection.labels, formats.tsv_lines
     if form == "phylip":
         names, lines = formats.phylip_names(names), formats.phylip_lines
-    _write(lines(names, collection._distances(**keywords)), output)
+    return lines(names, collection._distances(**keywords))
 
 
 distances = copy.copy(distance)
@@ -80,18 +85,20 @@ distances.name, distances.hidden = "distances", True
 )
 @options.output
 @options.computes
-def tree(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+@_writes_text
+def tree(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write a tree of the samples, as Newick."""
-    _write([collection.tree(**keywords), "\n"], output)
+    return [collection.tree(**keywords), "\n"]
 
 
 @click.command("sharing-spectrum")
 @options.on_collection
 @options.output
 @options.computes
-def sharing_spectrum(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+@_writes_text
+def sharing_spectrum(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write the number of k-mers by the number of samples that have them, as TSV."""
-    _write([collection.sharing_spectrum(**keywords).to_csv(sep="\t")], output)
+    return [collection.sharing_spectrum(**keywords).to_csv(sep="\t")]
 
 
 @click.command("joint-spectrum")
@@ -99,9 +106,10 @@ def sharing_spectrum(collection: "Collection", output: str | BinaryIO, **keyword
 @two_samples
 @options.output
 @options.computes
-def joint_spectrum(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+@_writes_text
+def joint_spectrum(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write the number of k-mers by their counts in samples A and B, as TSV."""
-    _write([collection.joint_spectrum(**keywords).to_csv(sep="\t")], output)
+    return [collection.joint_spectrum(**keywords).to_csv(sep="\t")]
 
 
 @click.command("plot-distances")

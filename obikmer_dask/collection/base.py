@@ -9,6 +9,7 @@ from obikmer_dask.analysis.summary import Info, summarise
 from obikmer_dask.analysis.verify import verify
 from obikmer_dask.coverage import GenomeEstimate, estimate_genome
 from obikmer_dask.errors import CollectionError, ParameterError
+from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.runtime.memory import cache_bytes
 from obikmer_dask.store import cache
@@ -23,11 +24,11 @@ if TYPE_CHECKING:
 SAMPLE_COLUMNS = ("distinct_kmers", "total_kmers")
 
 
-def as_root(path: str | os.PathLike[str]) -> Path:
+def as_root(path: PathLike) -> Path:
     """The path that a collection goes by, whatever the working directory of whoever uses it."""
     if not isinstance(path, str | os.PathLike) or os.fspath(path) in ("", "-"):
         raise ParameterError(f"a collection's path cannot be {path!r}")
-    return Path(os.path.expanduser(path)).absolute()
+    return Path(expanded(path)).absolute()
 
 
 class Described:
@@ -38,7 +39,7 @@ class Described:
         weakref.finalize(self, cache.forget, root).atexit = False
 
     @classmethod
-    def _open(cls, path: str | os.PathLike[str]) -> Self:
+    def _open(cls, path: PathLike) -> Self:
         manifest = read_manifest(root := as_root(path))
         return cls(root, manifest, "indexed" if manifest.layers else unfinished_state(root))
 

@@ -10,6 +10,7 @@ from obikmer_dask.build.rewrite import Rewrite, relabel, rewrite_in_place
 from obikmer_dask.collection.base import SAMPLE_COLUMNS, Described
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.parameters import Parameters
+from obikmer_dask.paths import PathLike
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.reading.sheet import read_metadata_table
 from obikmer_dask.runtime.execution import Execution, RunOptions
@@ -135,7 +136,7 @@ class Changing(Described):
             relabel(self._snapshot.root, "rename", labels.renamed, dict(mapping.items()))
         )
 
-    def annotate(self, table: "pd.DataFrame | str | os.PathLike[str]") -> Self:
+    def annotate(self, table: "pd.DataFrame | PathLike") -> Self:
         """Set metadata from a DataFrame indexed by label, or from a sheet with a label column.
 
         Values are kept as text. An empty or missing one removes the key from that sample.

@@ -1,6 +1,5 @@
 """The functions that give a `Collection`."""
 
-import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, Unpack
 
@@ -12,6 +11,7 @@ from obikmer_dask.collection.base import as_root
 from obikmer_dask.collection.deriving import snapshot_of
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.parameters import Bounds, Parameters, one_of
+from obikmer_dask.paths import PathLike
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.runtime.execution import Execution, RunOptions
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def build_collection(
     inputs: Inputs,
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     k: int = 31,
     m: int | None = None,
@@ -35,7 +35,7 @@ def build_collection(
     z: int = 1,
     sample_per_record: bool = False,
     memory: int | str | None = None,
-    scratch: str | os.PathLike[str] | None = None,
+    scratch: PathLike | None = None,
     stop_after: str | None = None,
     overwrite: bool = False,
     client: "Client | None" = None,
@@ -97,7 +97,7 @@ def build_collection(
         k, m, partition_bits, mode, entropy_threshold, evidence, fingerprint_bits, z
     )
     bounds, root = Bounds(min_count, max_count), as_root(path)
-    one_of("stop_after", stop_after, (None, "scatter", "count", "index"))
+    one_of("stop_after", stop_after, (None, "scatter", "count"))
     files = FileInputs(inputs, sample_per_record, root)
     execution = Execution(memory, scratch, client, progress)
     manifest, state = append.build(
@@ -106,7 +106,7 @@ def build_collection(
     return Collection(root, manifest, state)
 
 
-def open_collection(path: str | os.PathLike[str]) -> Collection:
+def open_collection(path: PathLike) -> Collection:
     """Open a collection, finished or not. Only ``index.meta`` is read, and nothing is written.
 
     Examples
@@ -118,8 +118,8 @@ def open_collection(path: str | os.PathLike[str]) -> Collection:
 
 
 def merge_collections(
-    sources: Iterable[Collection | str | os.PathLike[str]],
-    path: str | os.PathLike[str],
+    sources: Iterable[Collection | PathLike],
+    path: PathLike,
     *,
     mode: str | None = None,
     m: int | None = None,

@@ -1,6 +1,5 @@
 """The methods that make a new collection out of this one."""
 
-import os
 from dataclasses import asdict
 from typing import Any, Self, Unpack
 
@@ -8,10 +7,9 @@ from obikmer_dask.analysis.selection import Group, Membership, make_selection
 from obikmer_dask.build import plans
 from obikmer_dask.build.rewrite import Rewrite, rewrite_into
 from obikmer_dask.collection.base import Described, as_root
+from obikmer_dask.paths import PathLike
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.store.snapshot import Snapshot
-
-PathLike = str | os.PathLike[str]
 
 
 def snapshot_of(other: Described | PathLike) -> Snapshot:

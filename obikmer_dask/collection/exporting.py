@@ -7,7 +7,7 @@ from obikmer_dask.analysis.dump import dump
 from obikmer_dask.analysis.selection import ExportOptions, split_options
 from obikmer_dask.analysis.unitigs.output import write_unitigs
 from obikmer_dask.collection.base import Described
-from obikmer_dask.query.files import Output
+from obikmer_dask.runtime.output import Output
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -73,6 +73,8 @@ class Exporting(Described):
 
     def to_xarray(self) -> "xr.DataArray":
         """A lazy array over ``kmer`` and ``sample``, with ``sequence`` and metadata as coordinates.
+
+        A key of the metadata with one of those three names gets an underscore after it.
 
         Examples
         --------

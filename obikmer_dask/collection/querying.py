@@ -10,12 +10,12 @@ from obikmer_dask.collection.base import Described
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.parameters import MAX_COUNT, whole_number
 from obikmer_dask.query import lookup
-from obikmer_dask.query.files import Output, query_files, write_query
+from obikmer_dask.query.files import query_files, write_query
 from obikmer_dask.query.tables import Sequences, query_sequences
 from obikmer_dask.query.tally import Question
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.runtime.execution import Execution, RunOptions
-from obikmer_dask.runtime.export import same_output
+from obikmer_dask.runtime.output import Output, same_output
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

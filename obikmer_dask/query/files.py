@@ -2,11 +2,8 @@
 
 import atexit
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from obikmer_dask.errors import ParameterError
@@ -19,19 +16,18 @@ from obikmer_dask.reading.plan import BLOCK_BYTES, Chunk, plan_reading
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.lazy import lazy_frame
+from obikmer_dask.runtime.output import Output, replaceable_file
+from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
-from obikmer_dask.store.files import writing
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
 
-Output = str | os.PathLike[str] | BinaryIO
-
 
 @contextmanager
 def planned(
-    inputs: Inputs, outputs: Sequence[Output], session: Session, execution: Execution
+    inputs: Inputs, outputs: Sequence[Output], session: Session
 ) -> Iterator[list[tuple[Chunk, ...]]]:
     """Tasks of whole records, from inputs that none of the `outputs` would replace.
 
@@ -39,16 +35,14 @@ def planned(
     """
     samples = resolve_inputs(inputs, unique_labels=False)
     read = {os.path.realpath(path) for sample in samples for path in sample.paths}
-    for output in (output for output in outputs if isinstance(output, str | os.PathLike)):
-        if os.path.isfile(output) and os.path.realpath(output) in read:
+    for output in outputs:
+        if str(replaceable_file(output)) in read:
             raise ParameterError(f"the output {output} is also an input; choose another name")
     with ExitStack() as stack:
         if any(is_stream(path) for sample in samples for path in sample.paths):
-            parent = execution.scratch or (Path.cwd() if session.on_cluster else None)
-            with writing(Path(parent or tempfile.gettempdir())):
-                folder = tempfile.mkdtemp(prefix=".obikmer-spool-", dir=parent)
-            (stack.callback if outputs else atexit.register)(shutil.rmtree, folder, True)
-            samples = spool_streams(samples, folder)
+            samples = spool_streams(samples, stack.enter_context(shared_folder(session)))
+            if not outputs:
+                atexit.register(stack.pop_all().close)
         tasks = plan_reading(samples, whole_records=True).tasks
         session.require(reads=[path for sample in samples for path in sample.paths])
         yield tasks
@@ -71,19 +65,9 @@ def write_query(question: Question, inputs: Inputs, output: Output, execution: E
     header = ("\t".join(column_names(question.snapshot)) + "\n").encode()
     with (
         execution.session(reads=[question.snapshot.root]) as session,
-        planned(inputs, [output], session, execution) as tasks,
+        planned(inputs, [output], session) as tasks,
     ):
-        scratch = execution.scratch
-        export(
-            session,
-            "query",
-            _write_answers,
-            tasks,
-            output,
-            question,
-            header=header,
-            scratch=scratch,
-        )
+        export(session, "query", _write_answers, tasks, output, question, header=header)
 
 
 def _names(part: Answer) -> "pd.Index":
@@ -112,7 +96,7 @@ def query_files(question: Question, inputs: Inputs, execution: Execution) -> "dd
     """The result as a lazy table, with a partition for each task."""
     with (
         execution.session(reads=[question.snapshot.root]) as session,
-        planned(inputs, [], session, execution) as tasks,
+        planned(inputs, [], session) as tasks,
     ):
         return lazy_frame(
             "query", _answer_frame, tasks or [()], question, _answer_frame((), question)

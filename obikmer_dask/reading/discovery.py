@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from obikmer_dask.errors import InputError, ObikmerWarning
+from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.reading.sniff import sniff
 from obikmer_dask.reading.source import Format
 
@@ -30,7 +31,7 @@ _COMPANION = re.compile(
 _COLLECTION_MARK = "index.meta"
 
 
-def is_stream(path: str | os.PathLike[str]) -> bool:
+def is_stream(path: PathLike) -> bool:
     """Whether a path can be read only once, or only by this process: ``-``, a pipe, a device."""
     path = os.fspath(path)
     if path == STDIN or _DESCRIPTOR.fullmatch(path):
@@ -61,7 +62,7 @@ def find_files(given: str) -> list[str]:
         return [STDIN]
     if not given or "\0" in given:
         raise InputError(f"{given!r} is not a path; name a file, a pattern or a directory")
-    path = _absolute(given if os.path.lexists(given) else os.path.expanduser(given))
+    path = _absolute(expanded(given))
     if os.path.isdir(path):
         files = sorted(_search(path, set()))
         problem = "the directory has no FASTA, FASTQ or GenBank file"

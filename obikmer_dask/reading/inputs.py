@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.paths import PathLike
 from obikmer_dask.reading.discovery import default_label, find_files, is_stream, uncompressed_name
 from obikmer_dask.reading.limits import MAX_LABEL_CHARACTERS, MAX_SAMPLES
 from obikmer_dask.reading.spool import copy_streams, stream_name
@@ -24,7 +25,6 @@ __all__ = [
     "spool_streams",
 ]
 
-PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Iterable[PathLike]
 Inputs: TypeAlias = Paths | Mapping[str, Paths]
 

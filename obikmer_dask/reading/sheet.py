@@ -6,8 +6,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.reading.discovery import STDIN, find_files, is_stream
-from obikmer_dask.reading.inputs import PathLike, SampleSheet, check_label
+from obikmer_dask.reading.inputs import SampleSheet, check_label
 from obikmer_dask.reading.table import Row, Table, column_key, read_table
 
 _LABEL_KEYS = ("label", "sample")  # the first that is present labels the rows
@@ -69,7 +70,7 @@ def read_metadata_table(path: PathLike) -> dict[str, dict[str, str]]:
 def _name_of(path: PathLike) -> str:
     if not isinstance(path, str | os.PathLike):
         raise ParameterError(f"a sheet must be given by its path, not as {type(path).__name__}")
-    return os.fspath(path)
+    return expanded(path)
 
 
 def _label_column(table: Table) -> int:

@@ -1,12 +1,12 @@
 """The keyword arguments that say where and how an operation runs."""
 
-import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.paths import PathLike
 from obikmer_dask.runtime.memory import TASK_BYTES
 from obikmer_dask.runtime.session import Paths, Session, session
 
@@ -18,7 +18,7 @@ class RunOptions(TypedDict, total=False):
     """What every operation on Dask accepts. They mean what they do for `build_collection`."""
 
     memory: int | str | None
-    scratch: str | os.PathLike[str] | None
+    scratch: PathLike | None
     client: "Client | None"
     progress: bool | None
 
@@ -28,7 +28,7 @@ class Execution:
     """The same, with their defaults."""
 
     memory: int | str | None = None
-    scratch: str | os.PathLike[str] | None = None
+    scratch: PathLike | None = None
     client: "Client | None" = None
     progress: bool | None = None
 
@@ -46,6 +46,7 @@ class Execution:
         return session(
             client=self.client,
             memory=self.memory,
+            scratch=self.scratch,
             progress=self.progress,
             task_bytes=task_bytes,
             reads=reads,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import dask
 
 from obikmer_dask.errors import ClusterError, ObikmerError, ParameterError
+from obikmer_dask.paths import PathLike
 from obikmer_dask.runtime.memory import (
     TASK_BYTES,
     affordable_threads,
@@ -36,7 +37,7 @@ def connect(
     threads: int | None = None,
     scheduler: str | None = None,
     dashboard: bool = False,
-    report: str | os.PathLike[str] | None = None,
+    report: PathLike | None = None,
     memory: int | str | None = None,
 ) -> Iterator[None]:
     """Make the sessions opened inside run on `threads` threads, or on `scheduler`.
@@ -69,7 +70,7 @@ def connect(
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
     """Drop the report of a timer of Dask's that ran out just as its event loop was stopped."""
-    is_timeout = record.exc_info is not None and record.exc_info[0] is TimeoutError
+    is_timeout = isinstance(record.exc_info, tuple) and record.exc_info[0] is TimeoutError
     return not (is_timeout and str(record.msg).startswith("Future exception was never retrieved"))
 
 
@@ -80,10 +81,15 @@ def _remote_client(address: str) -> Iterator["Client"]:
     timeout = dask.config.get("distributed.comm.timeouts.connect")
     if timeout == _DASK_CONNECT_TIMEOUT:  # long to wait for a typing mistake; any other is meant
         timeout = _CONNECT_TIMEOUT
+    # In two steps, so as to close a client that fails to start. Left to the garbage collector, it
+    # may be closed while another one starts, which is a deadlock.
+    client = Client.__new__(Client)
     try:
         # A default client stays the default even if its constructor fails.
-        client = Client(address, timeout=timeout, set_as_default=False)
+        Client.__init__(client, address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if client.status == "connecting":
+            client.close()
         raise ClusterError(
             f"cannot connect to a scheduler at {address} ({error}); "
             "check the address, that the scheduler runs, and Dask's TLS settings"

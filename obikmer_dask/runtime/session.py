@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from obikmer_dask import workspace
+from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.runtime.compiling import on_compile
 from obikmer_dask.runtime.job import Work
 from obikmer_dask.runtime.memory import TASK_BYTES, budget_in_force, local_budget, parse_size
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from obikmer_dask.runtime.cluster import ClusterRunner
 
 Result = TypeVar("Result")
-Paths = Iterable[str | os.PathLike[str]]
+Paths = Iterable[PathLike]
 
 
 class Session:
@@ -29,7 +30,11 @@ class Session:
     tasks are stopped at their next `check_cancelled`.
     """
 
-    def __init__(self, runner: "ThreadRunner | ClusterRunner", display: Display) -> None:
+    def __init__(
+        self, runner: "ThreadRunner | ClusterRunner", display: Display, scratch: PathLike | None
+    ) -> None:
+        self.scratch = None if scratch is None else os.path.abspath(expanded(scratch))
+        """The folder that the user has chosen for temporary files."""
         self._runner = runner
         self._display = display
 
@@ -130,6 +135,7 @@ def session(
     *,
     client: "Client | None" = None,
     memory: int | str | None = None,
+    scratch: PathLike | None = None,
     progress: bool | None = None,
     task_bytes: int = TASK_BYTES,
     reads: Paths = (),
@@ -143,6 +149,8 @@ def session(
         The cluster to use; by default the current client, or threads if there is none.
     memory
         The budget of each process; by default most of the worker's or the machine's limit.
+    scratch
+        Where to put temporary files; by default beside what is being made.
     progress
         Whether to show progress; by default only in a terminal or a notebook.
     task_bytes
@@ -166,7 +174,7 @@ def session(
             budget_in_force(local_budget(size)),
             on_compile(display.announce_compiling),
         ):
-            opened = Session(runner, display)
+            opened = Session(runner, display, scratch)
             opened.require(reads=reads, writes=writes)
             yield opened
     finally:

@@ -74,7 +74,7 @@ class ThreadRunner:
 
 
 def _finished_tasks(graph: StageGraph, threads: int) -> Generator[Finished, None, None]:
-    """Run a graph, no more than one task ahead of the caller for each thread.
+    """Run a graph. No task starts while the caller is busy with a finished one.
 
     Dask's scheduler is in the background, because Ctrl-C does not always end its waits.
     """
@@ -102,8 +102,6 @@ def _finished_tasks(graph: StageGraph, threads: int) -> Generator[Finished, None
             pool.shutdown(wait=False)  # after a failure, the others run until they are cancelled
 
     try:
-        for _ in range(threads):
-            may_go_on.put(True)
         scheduler = in_background(schedule)
         while finished := next_from(news):
             yield finished

@@ -1,6 +1,5 @@
 """Number the unitigs, link their ends, and write them as FASTA or GFA."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,16 +13,16 @@ from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
 from obikmer_dask.kernels.fragment import find_starts
 from obikmer_dask.kernels.graph import find_ends, find_links, format_links, format_unitigs
-from obikmer_dask.query.files import Output
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export, shared_folder
+from obikmer_dask.runtime.export import export
+from obikmer_dask.runtime.output import Output, has_suffix
+from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import borrow
 
 _GFA_HEADER = b"H\tVN:Z:1.0\n"
-_GFA_SUFFIXES = (".gfa", ".gfa.gz")
 _BLOCK_UNITIGS = 1 << 12
 
 
@@ -88,13 +87,12 @@ def write_unitigs(
     snapshot: Snapshot, output: Output, gfa: bool, selection: Selection | None, execution: Execution
 ) -> int:
     """Write the maximal unitigs of the k-mers that pass, and return their number."""
-    named_gfa = isinstance(output, str | os.PathLike) and os.fspath(output).endswith(_GFA_SUFFIXES)
-    gfa, scratch = bool(gfa or named_gfa), execution.scratch
+    gfa = bool(gfa) or has_suffix(output, ".gfa", ".gfa.gz")
     with execution.session(reads=[snapshot.root]) as session, ExitStack() as stack:
 
         def parts() -> Iterator[_Sequences | _Links]:
             """Lazy, so that an output that cannot be written is refused before any work."""
-            folder = stack.enter_context(shared_folder(session, scratch, output))
+            folder = stack.enter_context(shared_folder(session, output))
             batches = compact(session, snapshot, selection, folder)
             firsts = accumulate((batch.unitigs for batch in batches), initial=0)
             sequences = [_Sequences(b, n, gfa) for b, n in zip(batches, firsts, strict=False)]
@@ -103,6 +101,4 @@ def write_unitigs(
                 yield from _link(session, sequences, snapshot.parameters.k, folder)
 
         header = _GFA_HEADER if gfa else b""
-        return sum(
-            export(session, "write", _write_part, parts(), output, header=header, scratch=scratch)
-        )
+        return sum(export(session, "write", _write_part, parts(), output, header=header))

@@ -1,0 +1,118 @@
+"""Where results go: a file that is replaced whole, a device or pipe, or a file that is open."""
+
+import io
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from isal import igzip
+
+from obikmer_dask.errors import ObikmerError, ParameterError
+from obikmer_dask.paths import PathLike, expanded
+from obikmer_dask.store import layout
+
+Output = PathLike | BinaryIO
+
+_GZIP_LEVEL = 1
+_OTHER_COMPRESSIONS = (".bz2", ".xz", ".zst", ".zip")
+_OPEN_DESCRIPTOR = re.compile(r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+")
+
+
+def path_of(output: Output | None) -> str | None:
+    """The path of an output that is given as one."""
+    return expanded(output) if isinstance(output, str | os.PathLike) else None
+
+
+def has_suffix(output: Output, *suffixes: str) -> bool:
+    """Whether an output is a path that ends in one of these."""
+    return (path_of(output) or "").endswith(suffixes)
+
+
+def same_output(one: Output, other: Output) -> bool:
+    """Whether what is written to one would mix with, or replace, what is written to the other."""
+    if (first := path_of(one)) and (second := path_of(other)):
+        return os.path.realpath(first) == os.path.realpath(second) != os.devnull
+    return one is other
+
+
+def replaceable_file(output: Output | None) -> Path | None:
+    """The regular file that an output is, links to or will be. None for anything else."""
+    if (name := path_of(output)) is None:
+        return None
+    path = Path(name).absolute()
+    if _OPEN_DESCRIPTOR.fullmatch(str(path)) or (os.path.exists(path) and not path.is_file()):
+        return None
+    return Path(os.path.realpath(path))
+
+
+@contextmanager
+def explaining(name: str | Path) -> Iterator[None]:
+    """Report a failure to write as an `ObikmerError`. A closed pipe is no failure."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ObikmerError(f"cannot write {name}: {error.strerror or error}") from error
+
+
+@contextmanager
+def open_output(output: Output) -> Iterator[BinaryIO]:
+    """Open an output for bytes. A regular file is replaced only if the block succeeds."""
+    name = path_of(output)
+    with explaining(getattr(output, "name", "the output") if name is None else name):
+        if name is None:
+            yield _binary_file(output)
+            return
+        _check_target(name, target := replaceable_file(name))
+        # /dev/stdout may be a file that the shell opened with >>.
+        with open(name, "ab") if target is None else _replacing(target) as file:
+            yield file
+
+
+@contextmanager
+def encoding(file: BinaryIO, compress: bool) -> Iterator[BinaryIO]:
+    """The file itself, or one more gzip member in it. Members may be joined end to end."""
+    if not compress:
+        yield file
+        return
+    with io.BufferedWriter(igzip.IGzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)) as member:
+        yield member
+
+
+def _check_target(name: str, target: Path | None) -> None:
+    if name.endswith(_OTHER_COMPRESSIONS):
+        raise ParameterError(f"{name}: output is plain, or gzip for a name that ends in .gz")
+    for part in (target, *target.parents) if target else ():
+        if part.name in layout.TOP_NAMES and ((root := part.parent) / layout.MANIFEST).is_file():
+            raise ParameterError(f"{name} would be part of the collection {root}; write elsewhere")
+
+
+def _binary_file(file: Any) -> BinaryIO:
+    """The file, or the bytes under a text file such as ``sys.stdout``."""
+    if isinstance(file, io.TextIOBase) and hasattr(file, "buffer"):
+        file.flush()
+        return file.buffer
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise ParameterError(
+            f"the output must be a path or a binary file, not {type(file).__name__}"
+        )
+    return file
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    temporary = target.with_name(f".obikmer-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with suppress(OSError):  # no older file, or a file system without modes
+                shutil.copymode(target, temporary)
+            yield file
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,31 @@
+"""Temporary folders for the tasks of an operation that only reads its collection."""
+
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from obikmer_dask.runtime.output import Output, explaining, replaceable_file
+from obikmer_dask.runtime.session import Session
+
+
+@contextmanager
+def shared_folder(session: Session, output: Output | None = None) -> Iterator[Path]:
+    """A folder that tasks can write in: in the session's scratch, else beside an output file."""
+    if session.scratch is not None:
+        parent = Path(session.scratch)
+    elif target := replaceable_file(output):
+        parent = target.parent
+    else:
+        parent = Path.cwd() if session.on_cluster else Path(tempfile.gettempdir())
+    folder = parent / f".obikmer-parts-{uuid.uuid4().hex}"
+    with explaining(f"temporary files in {parent}"):
+        # Workers may run as other users, whom the umask then has to let in.
+        folder.mkdir(0o777 if session.on_cluster else 0o700, parents=True)
+    try:
+        session.require(writes=[folder])
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
