@@ -89,7 +89,7 @@ def _remote_client(address: str) -> Iterator["Client"]:
         Client.__init__(client, address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         if client.status == "connecting":
-            client.close()
+            client.close(timeout=None)
         raise ClusterError(
             f"cannot connect to a scheduler at {address} ({error}); "
             "check the address, that the scheduler runs, and Dask's TLS settings"
