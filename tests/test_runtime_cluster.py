@@ -56,9 +56,10 @@ def test_map_keeps_order_and_leaves_values_alone(opened):
     assert opened.map("toy", toy_tasks.echo, []) == []
 
 
-@pytest.mark.parametrize("count", [1, 2, 13])
-def test_fold_combines_neighbours(opened, count):
-    assert opened.fold("toy", str, range(count), operator.add) == "".join(map(str, range(count)))
+@pytest.mark.parametrize(("count", "fan_in"), [(1, 2), (2, 8), (13, 2), (13, 3), (65, 8)])
+def test_fold_combines_neighbours(opened, count, fan_in):
+    folded = opened.fold("toy", str, range(count), operator.add, fan_in=fan_in)
+    assert folded == "".join(map(str, range(count)))
 
 
 @pytest.mark.parametrize("folding", [False, True])
@@ -149,9 +150,9 @@ def test_only_the_stage_names_reach_the_dashboard(cluster):
     with session(client=cluster.client) as opened:
         for _ in range(2):
             opened.map("count-index", toy_tasks.echo, range(3), "shared")
-        opened.fold("distance", int, range(3), max)
+        opened.fold("distance", int, range(64), max)
     names = Counter(map(key_split, set(cluster.client.run_on_scheduler(story)) - before))
-    assert names == {"count-index": 6, "distance": 3, "combine": 2}
+    assert names == {"count-index": 6, "distance": 64, "combine": 9}
 
 
 def test_shared_arguments_reach_each_worker_once(cluster, tmp_path):

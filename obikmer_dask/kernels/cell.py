@@ -14,7 +14,7 @@ from numpy import uint32, uint64
 from obikmer_dask.kernels.bits import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.intrinsics import leading_zeros, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.kmer import canonical, reverse_complement
+from obikmer_dask.kernels.kmer import GOLDEN, canonical, reverse_complement
 from obikmer_dask.kernels.layer import split_of
 from obikmer_dask.kernels.minimizer import CELL_BITS
 from obikmer_dask.kernels.superkmer import (
@@ -52,7 +52,6 @@ ATOM = np.dtype([("count", "u8"), ("kmers", "i4"), ("row", "i4")])
 WELL_SUPPORTED = 4
 DROPPED, KEPT = -2, -1  # the row of an atom that has none yet
 _SMALL_TABLE_KEYS = 8192
-_GOLDEN = uint64(0x9E3779B97F4A7C15)
 
 
 class Limits(NamedTuple):
@@ -121,7 +120,7 @@ def dereplicate(records: np.ndarray, k: int, limits: Limits, cell: Cell) -> tupl
         sample = tag_of(records[i, TAIL])
         weight = records[i, EXTRA] if records.shape[1] > EXTRA else ONE
 
-        slot = (head ^ tail >> TAG_BITS ^ tail) * _GOLDEN >> shift
+        slot = (head ^ tail >> TAG_BITS ^ tail) * GOLDEN >> shift
         while table[slot]:
             known = superkmers[uint64(table[slot]) - ONE]
             if (known.head == head) & (known.tail == tail):
@@ -192,7 +191,7 @@ def _number_kmers(superkmers: np.ndarray, k: int, cell: Cell) -> int:
             kmer = min(forward, reverse)
             # Id 0 marks a free slot. Lending it the k-mer makes "free" and "found" one test.
             kmers[0] = kmer
-            slot = (kmer ^ kmer >> 29) * _GOLDEN >> shift
+            slot = (kmer ^ kmer >> 29) * GOLDEN >> shift
             while kmers[table[slot]] != kmer:
                 slot = (slot + ONE) & mask
             found = uint64(table[slot])

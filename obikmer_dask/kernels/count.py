@@ -15,7 +15,7 @@ from obikmer_dask.kernels.cell import (
     find_atoms,
 )
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.matrix import MAX_COUNT, RUN
+from obikmer_dask.kernels.matrix import RUN
 from obikmer_dask.kernels.superkmer import HEAD, TAIL, excerpt
 from obikmer_dask.workspace import Workspace
 
@@ -104,7 +104,7 @@ def _tally(number: uint32, start: uint64, cell: Cell, tally: Tally, piece: Count
     last, kept = uint64(len(spectrum) - 1), start
     while start < stop:
         atom = cell.atoms[entries[start, 0]]
-        count, atom.count = min(atom.count, MAX_COUNT), 0
+        count, atom.count = min(atom.count, low_bits(32)), 0
         spectrum[min(count, last)] += atom.kmers
         if count >= last:
             rare = piece.rare[totals.rare]

@@ -9,10 +9,9 @@ from obikmer_dask.kernels.jit import kernel
 
 @kernel
 def _group(
-    records: np.ndarray, keys: np.ndarray, shift: int, offsets: np.ndarray, grouped: np.ndarray
+    records: np.ndarray, keys: np.ndarray, shift: int, offsets: np.ndarray, flat: np.ndarray
 ) -> None:
-    width, flat = records.shape[1], grouped.reshape(-1)
-    cursors = offsets[1:]
+    width, cursors = records.shape[1], offsets[1:]
     for i in range(len(keys)):
         cursors[uint64(keys[i]) >> shift] += 1
     total = 0
@@ -33,7 +32,8 @@ def group(
 ) -> np.ndarray:
     """Copy records into `grouped` by bucket, ``key >> shift``. Return the buckets' offsets."""
     offsets = np.zeros(buckets + 1, np.int64)
-    _group(records, keys, shift, offsets, grouped)
+    # Flattened here: a kernel that reshapes takes 40 ms longer to load.
+    _group(records, keys, shift, offsets, grouped.reshape(-1))
     return offsets
 
 

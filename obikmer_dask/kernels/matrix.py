@@ -10,7 +10,6 @@ from obikmer_dask.kernels.bits import low_bits, signed
 from obikmer_dask.kernels.intrinsics import prefetch, sum_some
 from obikmer_dask.kernels.jit import inline, kernel
 
-MAX_COUNT = uint64(2**32 - 1)
 _PREFETCH_DISTANCE = 12
 
 RUN = np.dtype([("row", "u4"), ("length", "u4"), ("column", "u4"), ("value", "u4")])

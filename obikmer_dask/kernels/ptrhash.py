@@ -13,7 +13,7 @@ from numpy import int64, uint8, uint32, uint64
 from obikmer_dask.kernels.bits import ONE, ZERO, pack, read_packed, signed
 from obikmer_dask.kernels.intrinsics import load_word, trailing_zeros
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.kmer import mix
+from obikmer_dask.kernels.kmer import GOLDEN, mix
 from obikmer_dask.workspace import Workspace
 
 MPHF = np.dtype(
@@ -25,7 +25,6 @@ _KEYS_PER_BUCKET = 3.0
 _LOAD = 0.98
 _SHIFTS = 32
 _SPARED = 8  # a bucket placed by one of the last so many evictions is not evicted
-_GOLDEN = uint64(0x9E3779B97F4A7C15)
 
 
 class Mphf(NamedTuple):
@@ -68,7 +67,7 @@ class _Tables(NamedTuple):
 @inline
 def hash_key(key: uint64, seed: int) -> uint64:
     """The top half picks the bucket; the low half, with the pilot, picks the slot."""
-    word = mix(key + uint64(seed + 1) * _GOLDEN)
+    word = mix(key + uint64(seed + 1) * GOLDEN)
     return word ^ word >> 32
 
 

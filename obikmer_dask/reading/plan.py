@@ -112,7 +112,7 @@ def _default_chunk_bytes(total_bytes: int) -> int:
 
     A task that takes under a tenth of a second spends a noticeable part of it in Dask.
     """
-    wanted = max(math.isqrt(total_bytes * 500_000), total_bytes // 24)
+    wanted = max(math.isqrt(total_bytes * 500_000), math.ceil(total_bytes / 24))
     return min(max(wanted, _LEAST_CHUNK_BYTES), _MOST_CHUNK_BYTES)
 
 

@@ -95,7 +95,7 @@ class ClusterRunner:
         call = uuid.uuid4().hex
         graph = map_graph(stage, [(*_by_name(worker.apply), call, dumps(item)) for item in items])
         if work.combine is not None:
-            graph = fold_graph(graph, (*_by_name(worker.merge), call))
+            graph = fold_graph(graph, (*_by_name(worker.merge), call), work.fan_in)
         keys = list(dict.fromkeys([*graph.item_keys, *graph.result_keys]))
         futures: list[Future] = []
         with self._explaining(), self._serving(call, dumps(work), futures):
@@ -106,7 +106,7 @@ class ClusterRunner:
                     for future in batch
                     if graph.is_result(future.key) or future.status in ("error", "cancelled")
                 ]
-                partitions = self._client.gather(wanted)
+                partitions = self._client.gather(wanted) if wanted else []
                 for future in batch:
                     future.release()  # or a fold would hold every partial result to the end
                     if graph.is_item(future.key):

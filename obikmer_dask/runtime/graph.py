@@ -40,8 +40,8 @@ def map_graph(stage: str, calls: Sequence[Call]) -> StageGraph:
     return StageGraph(Bag(HighLevelGraph({name: layer}, {name: set()}), name, len(tasks)), [*tasks])
 
 
-def fold_graph(mapped: StageGraph, merge: Call) -> StageGraph:
-    """Merge neighbours in a binary tree, which holds about log2(items) results at a time."""
+def fold_graph(mapped: StageGraph, merge: Call, fan_in: int) -> StageGraph:
+    """Merge neighbours in a tree. Each level holds fewer than `fan_in` results that wait."""
     if len(mapped.item_keys) == 1:
         return mapped
     name = f"combine-{uuid.uuid4().hex}"
@@ -52,8 +52,8 @@ def fold_graph(mapped: StageGraph, merge: Call) -> StageGraph:
             return keys[0]
         key = (name, len(tasks))  # numbered from the root, which is the bag's one partition
         tasks[key] = None
-        middle = len(keys) // 2
-        tasks[key] = (*merge, subtree(keys[:middle]), subtree(keys[middle:]))
+        step = -(-len(keys) // fan_in)
+        tasks[key] = (*merge, *(subtree(keys[n : n + step]) for n in range(0, len(keys), step)))
         return key
 
     subtree(mapped.item_keys)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 from obikmer_dask.runtime.cancel import cancellable, check_cancelled
@@ -16,13 +17,14 @@ class Work:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     combine: Callable[[Any, Any], Any] | None = None
+    fan_in: int = 2
 
     def apply(self, item: Any) -> list[Any]:
         return [self.function(item, *self.args)]
 
-    def merge(self, left: list[Any], right: list[Any]) -> list[Any]:
+    def merge(self, *partitions: list[Any]) -> list[Any]:
         assert self.combine is not None
-        return [self.combine(left[0], right[0])]
+        return [reduce(self.combine, (value for (value,) in partitions))]
 
 
 class Job:

@@ -87,13 +87,17 @@ class Session:
         items: Iterable[Any],
         combine: Callable[[Result, Result], Result],
         *args: Any,
+        fan_in: int = 8,
     ) -> Result:
         """Reduce the results of `map`, of which there must be one at least, where they are.
 
-        `combine` is associative, and leaves its arguments unchanged: it too may run twice.
+        `combine` is associative, and leaves its arguments unchanged: it too may run twice. A task
+        combines `fan_in` results; fewer make more tasks, and less to hold at a time.
         """
         results: list[Result] = []
-        self._run(stage, Work(function, args, combine), list(items), results.append, bar=True)
+        self._run(
+            stage, Work(function, args, combine, fan_in), list(items), results.append, bar=True
+        )
         (result,) = results
         return result
 

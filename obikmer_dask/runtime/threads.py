@@ -60,7 +60,7 @@ class ThreadRunner:
         # Inside a `partial`, Dask neither searches nor hashes an item.
         graph = map_graph(stage, [(partial(task, work.apply, item),) for item in items])
         if work.combine is not None:
-            graph = fold_graph(graph, (partial(task, work.merge),))
+            graph = fold_graph(graph, (partial(task, work.merge),), work.fan_in)
 
         with closing(_finished_tasks(graph, self.threads)) as finished:
             try:

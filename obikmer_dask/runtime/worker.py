@@ -71,10 +71,10 @@ def apply(name: str, pickled_item: bytes) -> list[Any]:
         return work.apply(pickle.loads(pickled_item))
 
 
-def merge(name: str, left: list[Any], right: list[Any]) -> list[Any]:
-    """The task that combines two results."""
+def merge(name: str, *partitions: list[Any]) -> list[Any]:
+    """The task that combines some results."""
     with _task(name) as work:
-        return work.merge(left, right)
+        return work.merge(*partitions)
 
 
 @contextmanager
