@@ -150,7 +150,7 @@ def test_only_the_stage_names_reach_the_dashboard(cluster):
     with session(client=cluster.client) as opened:
         for _ in range(2):
             opened.map("count-index", toy_tasks.echo, range(3), "shared")
-        opened.fold("distance", int, range(64), max)
+        opened.fold("distance", int, range(64), max, fan_in=8)
     names = Counter(map(key_split, set(cluster.client.run_on_scheduler(story)) - before))
     assert names == {"count-index": 6, "distance": 64, "combine": 9}
 

@@ -27,9 +27,7 @@ def distances(snapshot: Snapshot, name: str, execution: Execution) -> np.ndarray
     task_bytes = max(TASK_BYTES, _READING_BYTES + triangles * triangle_bytes)
     with execution.session(reads=[snapshot.root], task_bytes=task_bytes) as running:
         add = _add_wide if metric.gap.is_squared else operator.add
-        overlaps = running.fold(
-            "distances", _overlaps, partitions, add, snapshot, metric.gap, fan_in=2
-        )
+        overlaps = running.fold("distances", _overlaps, partitions, add, snapshot, metric.gap)
     return _apply(metric, overlaps, snapshot.width)
 
 

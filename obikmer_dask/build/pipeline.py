@@ -32,6 +32,7 @@ from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.store.spectra import write_spectrum
 from obikmer_dask.store.transaction import Transaction
 
+_FAN_IN = 8  # summaries are small, and a task costs the scheduler more than adding them
 _SCATTERED = "scattered.json"
 _INDEX_TASKS = "count+index"  # Dask colours by name, and would paint "count-index" like "scatter"
 
@@ -100,7 +101,9 @@ class Pipeline:
         keep_none = np.tile([1, 0], (len(self.draft.samples), 1))
         partitions, job = range(self.draft.parameters.partitions), self._count_job(keep_none)
         with self._timed("count"):
-            return self._session.fold("count", count_partition, partitions, operator.add, job)
+            return self._session.fold(
+                "count", count_partition, partitions, operator.add, job, fan_in=_FAN_IN
+            )
 
     def pause(self, spectra: Spectra) -> None:
         """Publish the spectra of a job that stops after counting."""
@@ -128,7 +131,7 @@ class Pipeline:
         partitions = parameters.partitions
         with self._timed("count-index"):
             summary: Summary = self._session.fold(
-                _INDEX_TASKS, index_partition, range(partitions), operator.add, job
+                _INDEX_TASKS, index_partition, range(partitions), operator.add, job, fan_in=_FAN_IN
             )
         change.install({number: job.staged_layer(number) for number in summary.layers}, partitions)
         written = [summary.layers.get(number) for number in range(partitions)]

@@ -87,12 +87,12 @@ class Session:
         items: Iterable[Any],
         combine: Callable[[Result, Result], Result],
         *args: Any,
-        fan_in: int = 8,
+        fan_in: int = 2,
     ) -> Result:
         """Reduce the results of `map`, of which there must be one at least, where they are.
 
         `combine` is associative, and leaves its arguments unchanged: it too may run twice. A task
-        combines `fan_in` results; fewer make more tasks, and less to hold at a time.
+        combines `fan_in` results; more make fewer tasks, and more to hold at a time.
         """
         results: list[Result] = []
         self._run(
