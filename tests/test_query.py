@@ -15,7 +15,8 @@ import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
 from obikmer_dask.build import count
 from obikmer_dask.query import lookup, router, tally
-from obikmer_dask.store import cache, layer
+from obikmer_dask.store import cache, layer, matrix_writer
+from obikmer_dask.store.matrix import Matrix
 from support import (
     EVIDENCE,
     READS,
@@ -26,6 +27,7 @@ from support import (
     matches,
     random_dna,
     relatives,
+    write_samples,
 )
 
 SAMPLES = relatives(3)
@@ -201,3 +203,23 @@ def test_real_reads_against_the_bee_viruses(tmp_path):
     assert lazy.npartitions > 3
     assert matches(lazy.compute()) == expected
     assert matches(pd.read_csv(io.BytesIO(written.getvalue()), sep="\t")) == expected * 2
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize(("mode", "width"), [("count", 1), ("count", 3), ("presence", 3)])
+def test_a_matrix_answers_alike_whole_and_by_band(tmp_path, monkeypatch, mode, width, whole):
+    monkeypatch.setattr(matrix_writer, "_MOST_BAND_BITS", 6)
+    monkeypatch.setattr(router, "_CROWDED_BAND", 0 if whole else 10**9)
+    samples = relatives(width, length=1500)
+    samples["s0"] += ["A" * 400]  # so that one band has a wider type than the others
+    *earlier, last = samples
+    collection = build(tmp_path, {s: samples[s] for s in earlier or [last]}, mode=mode)
+    if earlier:
+        collection.add(write_samples(tmp_path / "later", {last: samples[last]}))
+    rows = expected_table(samples, mode=mode)
+    queries = {"own": samples[last][0], "repeat": "A" * 50, "absent": random_dna(200, 9)}
+    with mock.patch.object(Matrix, "whole", autospec=True, side_effect=Matrix.whole) as taken:
+        assert_holds(collection, rows)
+        assert matches(collection.query(queries)) == oracle.query(rows, list(samples), queries, 31)
+    assert taken.called == whole
+    assert collection._snapshot.partition(0).matrix.band_count > 20

@@ -13,6 +13,9 @@ from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace
 
 _BATCH_RECORDS = 400_000
+# A small matrix whose every band is wanted is taken as one band, which saves sorting the hits.
+_WHOLE_CELLS = 1 << 22
+_CROWDED_BAND = 64  # hits
 
 
 def batch_bases(snapshot: Snapshot) -> int:
@@ -39,6 +42,10 @@ def by_band(
     """Hits, with the band that they touch and its first row."""
     for partition, members in by_partition(snapshot, records, routes, workspace):
         matrix, hits = partition.matrix, partition.find(members, workspace)
+        is_small = matrix.rows * matrix.columns <= _WHOLE_CELLS
+        if is_small and len(hits) > _CROWDED_BAND * matrix.band_count:
+            yield hits, matrix.whole(), 0
+            continue
         most = len(hits) * (2 + (MAX_KMERS >> matrix.band_bits))
         parts, grouped = (workspace.empty(name, most, HIT) for name in ("parts", "banded"))
         bands = workspace.empty("bands", most, np.uint32)

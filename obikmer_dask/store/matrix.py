@@ -77,6 +77,14 @@ class Matrix:
             BANDS.put(key, band, self.columns * band.itemsize << self.band_bits, self._cache_bytes)
         return band
 
+    def whole(self) -> np.ndarray:
+        """All the rows as one band, through the same cache."""
+        band = BANDS.get(key := (*self._key, "whole"))
+        if band is None:
+            band = self.read(0, self.rows)
+            BANDS.put(key, band, band.nbytes, self._cache_bytes)
+        return band
+
     def bands(self) -> Iterator[np.ndarray]:
         """Every band in turn, leaving the cache alone. Their types may differ."""
         return map(self._assemble, range(self.band_count))
