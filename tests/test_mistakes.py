@@ -67,6 +67,13 @@ def test_a_text_file_with_bytes_under_it_is_an_output(c):
         assert file.buffer.getvalue().startswith(b"# mine\nkmer\ta\tb\n")
 
 
+def test_an_input_is_not_appended_to_through_a_descriptor(c):
+    before = Path("a.fa").read_bytes()
+    with open("a.fa", "ab") as file, pytest.raises(ObikmerError, match="also an input"):
+        c.filter_reads("a.fa", f"/dev/fd/{file.fileno()}")  # as with -o /dev/stdout >> a.fa
+    assert Path("a.fa").read_bytes() == before
+
+
 def test_a_tilde_is_the_home_folder_wherever_a_path_is_taken(c, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     (elsewhere := tmp_path / "elsewhere").mkdir()

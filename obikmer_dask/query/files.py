@@ -16,7 +16,7 @@ from obikmer_dask.reading.plan import BLOCK_BYTES, Chunk, plan_reading
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.lazy import lazy_frame
-from obikmer_dask.runtime.output import Output, replaceable_file
+from obikmer_dask.runtime.output import Output, path_of
 from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
 
@@ -35,8 +35,8 @@ def planned(
     """
     samples = resolve_inputs(inputs, unique_labels=False)
     read = {os.path.realpath(path) for sample in samples for path in sample.paths}
-    for output in outputs:
-        if str(replaceable_file(output)) in read:
+    for output in filter(None, map(path_of, outputs)):
+        if os.path.isfile(output) and os.path.realpath(output) in read:
             raise ParameterError(f"the output {output} is also an input; choose another name")
     with ExitStack() as stack:
         if any(is_stream(path) for sample in samples for path in sample.paths):
