@@ -8,7 +8,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from obikmer_dask.kernels.entropy import entropy_tables, mark_low_complexity
+from obikmer_dask.kernels.sequence.entropy import entropy_tables, mark_low_complexity
 from obikmer_dask.reading.blocks import encode_text
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import oracle
 from obikmer_dask.build import count
-from obikmer_dask.kernels.cell import Limits
+from obikmer_dask.kernels.counting.cell import Limits
 from support import (
     EVIDENCE,
     MODES,

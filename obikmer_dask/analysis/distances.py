@@ -7,7 +7,7 @@ import numpy as np
 
 from obikmer_dask.analysis.metrics import Gap, Metric, metrics
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels import pairs
+from obikmer_dask.kernels.matrix import pairs
 from obikmer_dask.parameters import one_of
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution

@@ -10,7 +10,7 @@ import numpy as np
 from obikmer_dask.analysis.selection import Selection, selected_rows
 from obikmer_dask.analysis.views import kmer_column, to_table
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels.text import format_rows
+from obikmer_dask.kernels.text.tsv import format_rows
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.output import Output, path_of

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from obikmer_dask.errors import ObikmerWarning, ParameterError
-from obikmer_dask.kernels.superkmer import select
+from obikmer_dask.kernels.sequence.superkmer import select
 from obikmer_dask.parameters import MAX_COUNT, proportion, whole_number
 from obikmer_dask.query.lookup import holds
 from obikmer_dask.runtime.cancel import check_cancelled

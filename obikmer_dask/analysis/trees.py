@@ -3,7 +3,7 @@
 import numpy as np
 
 from obikmer_dask.analysis.formats import newick_leaf, newick_node
-from obikmer_dask.kernels.joining import find_neighbours
+from obikmer_dask.kernels.matrix.neighbour_joining import find_neighbours
 
 
 def symmetric(distances: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.kernels.routing import find_minimizers, locate_records
-from obikmer_dask.kernels.superkmer import canonical_kmers, lengths
+from obikmer_dask.kernels.sequence.routing import find_minimizers, locate_records
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers, lengths
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store import layout

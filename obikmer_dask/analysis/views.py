@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from obikmer_dask.kernels.text import kmer_letters
+from obikmer_dask.kernels.text.tsv import kmer_letters
 from obikmer_dask.query.lookup import answer_type
 from obikmer_dask.runtime.lazy import lazy_calls, lazy_frame
 from obikmer_dask.store.snapshot import Snapshot

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obikmer_dask.errors import CollectionError
-from obikmer_dask.kernels.grouping import group
+from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.store.files import OutputFile, checksum
 from obikmer_dask.workspace import Workspace
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from obikmer_dask.build.runs import Run, RunWriter, open_run
-from obikmer_dask.kernels.cutter import WINDOW, cut_all, cut_superkmers, new_window
-from obikmer_dask.kernels.entropy import entropy_tables, mark_low_complexity
-from obikmer_dask.kernels.superkmer import EXTRA, origins, spell
-from obikmer_dask.kernels.unitig import first_rows
-from obikmer_dask.kernels.weigh import most_weighted, weigh
+from obikmer_dask.kernels.counting.weights import most_weighted, weigh
+from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_all, cut_superkmers, new_window
+from obikmer_dask.kernels.sequence.entropy import entropy_tables, mark_low_complexity
+from obikmer_dask.kernels.sequence.superkmer import EXTRA, origins, spell
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.reading.blocks import sample_slices
 from obikmer_dask.reading.plan import Chunk

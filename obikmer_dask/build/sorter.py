@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from obikmer_dask.build.runs import read_fully
-from obikmer_dask.kernels.grouping import group
+from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.workspace import Workspace
 
 

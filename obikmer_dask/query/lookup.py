@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from obikmer_dask.errors import InputError, ParameterError
-from obikmer_dask.kernels.cutter import cut_all
-from obikmer_dask.kernels.kmer import encode_kmers
-from obikmer_dask.kernels.matrix import copy_rows
-from obikmer_dask.kernels.routing import locate_records
-from obikmer_dask.kernels.superkmer import HEAD, TAG_BITS, TAIL, lengths, origins, spell
-from obikmer_dask.kernels.unitig import first_rows
+from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.matrix.bands import copy_rows
+from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.kernels.sequence.kmer import encode_kmers
+from obikmer_dask.kernels.sequence.routing import locate_records
+from obikmer_dask.kernels.sequence.superkmer import HEAD, TAG_BITS, TAIL, lengths, origins, spell
 from obikmer_dask.query.router import batch_bases, by_band, by_partition
 from obikmer_dask.reading.blocks import encode_text
 from obikmer_dask.store.snapshot import Snapshot

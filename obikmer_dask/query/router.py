@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.kernels.grouping import as_words, group
-from obikmer_dask.kernels.matrix import HIT, key_hits
-from obikmer_dask.kernels.superkmer import MAX_KMERS
+from obikmer_dask.kernels.bits.grouping import as_words, group
+from obikmer_dask.kernels.matrix.bands import HIT, key_hits
+from obikmer_dask.kernels.sequence.superkmer import MAX_KMERS
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels.text import NUMBER_BYTES, Matches, Strings, format_matches
+from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, Matches, Strings, format_matches
 from obikmer_dask.query.lookup import as_text
 from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.tally import Answer, Question, answer

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from obikmer_dask.kernels.cutter import cut_all
-from obikmer_dask.kernels.matrix import sum_rows
-from obikmer_dask.kernels.tally import Streaks, assign_queries, findere
-from obikmer_dask.kernels.text import Matches, Strings
+from obikmer_dask.kernels.matrix.bands import sum_rows
+from obikmer_dask.kernels.matrix.query_totals import Streaks, assign_queries, findere
+from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.kernels.text.tsv import Matches, Strings
 from obikmer_dask.parameters import MAX_Z, proportion, whole_number
 from obikmer_dask.query.lookup import fill_profile
 from obikmer_dask.query.router import by_band

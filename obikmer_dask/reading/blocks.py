@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from obikmer_dask.errors import InputError
-from obikmer_dask.kernels.kmer import BREAK
-from obikmer_dask.kernels.letters import FOREIGN, encode_letters
-from obikmer_dask.kernels.parse import Parsed
+from obikmer_dask.kernels.sequence.kmer import BREAK
+from obikmer_dask.kernels.text.alphabet import FOREIGN, encode_letters
+from obikmer_dask.kernels.text.fastx import Parsed
 from obikmer_dask.reading.faults import describe_letter
 from obikmer_dask.reading.parser import Parser
 from obikmer_dask.reading.source import Chunk

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obikmer_dask.errors import InputError
-from obikmer_dask.kernels import parse
+from obikmer_dask.kernels.text import fastx
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from obikmer_dask.reading.sniff import PROTEIN
 from obikmer_dask.reading.source import BEGINNING, Chunk, Format

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.kernels import parse
-from obikmer_dask.kernels.letters import LANES
+from obikmer_dask.kernels.text import fastx
+from obikmer_dask.kernels.text.alphabet import LANES
 from obikmer_dask.reading import faults
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from obikmer_dask.reading.source import BEGINNING, Chunk
@@ -19,14 +19,14 @@ class Parser:
     def __init__(self, chunk: Chunk, capacity: int, workspace: Workspace, names: bool) -> None:
         self._chunk = chunk
         self._earlier_records = 0
-        self._out = parse.Parsed(
+        self._out = fastx.Parsed(
             codes=workspace.empty("codes", capacity + LANES, np.uint8),
             starts=workspace.empty("starts", capacity + 1, np.int64),
             origins=workspace.empty("origins", capacity + 1, np.int64),
             names=workspace.empty("names", capacity + MAX_HEADER_BYTES if names else 0, np.uint8),
             name_ends=workspace.empty("name ends", capacity + 1 if names else 0, np.int64),
         )
-        self._cursors = np.zeros(1, parse.CURSOR)
+        self._cursors = np.zeros(1, fastx.CURSOR)
         self._cursor = cursor = self._cursors[0]
         cursor["is_fastq"] = chunk.is_reads
         cursor["keeps_names"] = names
@@ -40,7 +40,7 @@ class Parser:
         """Parse a piece, and yield each block that fills. Call `restart` after using one."""
         text, at, cursor = np.frombuffer(piece, np.uint8), 0, self._cursor
         while at < len(text):
-            at = parse.parse_text(text, at, self._cursors, self._out)
+            at = fastx.parse_text(text, at, self._cursors, self._out)
             if cursor["halt"] == parse.FULL:
                 yield self.block()
             elif cursor["halt"] != parse.RUNNING:
@@ -58,7 +58,7 @@ class Parser:
     def block(self) -> parse.Parsed:
         """Views of what has been parsed since the last `restart`."""
         out, cursor, records = self._out, self._cursor, self._cursor["records"]
-        return parse.Parsed(
+        return fastx.Parsed(
             codes=out.codes[: cursor["codes"]],
             starts=out.starts[:records],
             origins=out.origins[:records],

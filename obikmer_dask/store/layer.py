@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from obikmer_dask.kernels.layer import PIECE, LayerData
-from obikmer_dask.kernels.matrix import OVERFLOW
-from obikmer_dask.kernels.minimizer import Scheme
-from obikmer_dask.kernels.ptrhash import find_slots
-from obikmer_dask.kernels.superkmer import canonical_kmers
-from obikmer_dask.kernels.unitig import read_paths
+from obikmer_dask.kernels.evidence.directory import PIECE, LayerData
+from obikmer_dask.kernels.evidence.path_stream import read_paths
+from obikmer_dask.kernels.evidence.ptrhash import find_slots
+from obikmer_dask.kernels.matrix.bands import OVERFLOW
+from obikmer_dask.kernels.sequence.minimizer import Scheme
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout, shard
 from obikmer_dask.store.damage import Origin

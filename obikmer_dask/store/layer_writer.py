@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.kernels.anchor import build_anchors
-from obikmer_dask.kernels.bits import pack
-from obikmer_dask.kernels.layer import PIECE
-from obikmer_dask.kernels.probe import fingerprints, point_to_rows
-from obikmer_dask.kernels.ptrhash import Mphf, build_mphf
-from obikmer_dask.kernels.superkmer import canonical_kmers
-from obikmer_dask.kernels.unitig import first_rows, pack_paths
+from obikmer_dask.kernels.bits.words import pack
+from obikmer_dask.kernels.evidence.anchor import build_anchors
+from obikmer_dask.kernels.evidence.directory import PIECE
+from obikmer_dask.kernels.evidence.path_stream import first_rows, pack_paths
+from obikmer_dask.kernels.evidence.ptrhash import Mphf, build_mphf
+from obikmer_dask.kernels.evidence.slot_probe import fingerprints, point_to_rows
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import OutputFile, checksum, write_file

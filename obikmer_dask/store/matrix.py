@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from obikmer_dask.kernels.runs import run_edges
+from obikmer_dask.kernels.matrix.equal_rows import run_edges
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.store.cache import BANDS
 from obikmer_dask.store.layer import Layer

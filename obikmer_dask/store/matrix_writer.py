@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.kernels.matrix import OVERFLOW, paint_bits, paint_counts
+from obikmer_dask.kernels.matrix.bands import OVERFLOW, paint_bits, paint_counts
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import OutputFile
 from obikmer_dask.store.shard import write_array

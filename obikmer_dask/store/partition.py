@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from obikmer_dask.kernels.matrix import note_rows
-from obikmer_dask.kernels.probe import probe_fingerprints, probe_pointers
-from obikmer_dask.kernels.probe_sparse import probe_anchors
-from obikmer_dask.kernels.routing import locate_records
-from obikmer_dask.kernels.search import new_search, sorted_probes
-from obikmer_dask.kernels.superkmer import canonical_kmers
-from obikmer_dask.kernels.unitig import first_rows
+from obikmer_dask.kernels.evidence.anchor_probe import probe_anchors
+from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.evidence.search import new_search, sorted_probes
+from obikmer_dask.kernels.evidence.slot_probe import probe_fingerprints, probe_pointers
+from obikmer_dask.kernels.matrix.bands import note_rows
+from obikmer_dask.kernels.sequence.routing import locate_records
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
 from obikmer_dask.store.matrix import Matrix

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels.minimizer import Scheme
+from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.cache import BANDS, LAYERS

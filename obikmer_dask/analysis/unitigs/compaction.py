@@ -10,11 +10,11 @@ import numpy as np
 
 from obikmer_dask.analysis.selection import Selection, selected_paths
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
-from obikmer_dask.kernels import junction
-from obikmer_dask.kernels.fragment import ROW_WORDS
-from obikmer_dask.kernels.glue import glue
-from obikmer_dask.kernels.grouping import group
-from obikmer_dask.kernels.minimizer import CELL_BITS, Scheme
+from obikmer_dask.kernels.bits.grouping import group
+from obikmer_dask.kernels.graph import junction
+from obikmer_dask.kernels.graph.fragment import ROW_WORDS
+from obikmer_dask.kernels.graph.glue import glue
+from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, Scheme
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session

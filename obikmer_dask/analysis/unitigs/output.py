@@ -11,8 +11,8 @@ from obikmer_dask.analysis.selection import Selection
 from obikmer_dask.analysis.unitigs import compaction
 from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
-from obikmer_dask.kernels.fragment import find_starts
-from obikmer_dask.kernels.graph import find_ends, find_links, format_links, format_unitigs
+from obikmer_dask.kernels.graph.fragment import find_starts
+from obikmer_dask.kernels.graph.links import find_ends, find_links, format_links, format_unitigs
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.export import export

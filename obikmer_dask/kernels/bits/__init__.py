@@ -1,0 +1,1 @@
+"""Words, packed integers, bit vectors and counting sorts."""

@@ -1,0 +1,1 @@
+"""From a k-mer to its row, or to the proof that it has none."""

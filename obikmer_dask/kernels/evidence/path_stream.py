@@ -1,0 +1,159 @@
+"""A piece's unitigs: its paths as one stream of 2-bit bases, and a bit that marks their first rows.
+
+Path number p adds k − 1 bases of its own, so the k-mer of row r starts at base r + p·(k − 1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int64, uint64
+
+from obikmer_dask.kernels.bits.intrinsics import (
+    byte_swap,
+    leading_zeros,
+    load_word,
+    prefetch,
+    trailing_zeros,
+)
+from obikmer_dask.kernels.bits.words import (
+    ONE,
+    ZERO,
+    rank,
+    rank_block,
+    rank_word,
+    ranked_bits,
+    signed,
+)
+from obikmer_dask.kernels.evidence.directory import LayerData
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.sequence.superkmer import HEAD, MAX_KMERS, TAIL, length_of, make_tail
+
+
+class Unitigs(NamedTuple):
+    """A piece's paths. Unlike its entry in the directory, this can stay in registers."""
+
+    bases: np.ndarray
+    starts: np.ndarray
+    bases_offset: int
+    starts_offset: int
+    first_row: int
+    rows: int
+    paths: int
+    k: int
+
+
+@inline
+def _append(words: np.ndarray, bit: int, bases: uint64) -> None:
+    words[bit >> 6] |= bases >> (bit & 63)
+    words[(bit >> 6) + 1] |= bases << 1 << (63 - (bit & 63))
+
+
+@kernel
+def _pack_paths(paths: np.ndarray, k: int, words: np.ndarray) -> None:
+    bit = 0
+    for i in range(len(paths)):
+        extra = 2 * (length_of(paths[i, TAIL]) - 1)
+        _append(words, bit, paths[i, HEAD] << (64 - 2 * k))
+        _append(words, bit + 2 * k, paths[i, TAIL] & ~(~ZERO >> extra))
+        bit += 2 * k + extra
+    for i in range(len(words)):
+        words[i] = byte_swap(words[i])  # the first base goes to the top of the first byte
+
+
+@kernel
+def _first_rows(paths: np.ndarray, rows: np.ndarray) -> None:
+    row = 0
+    for i in range(len(paths)):
+        rows[i] = row
+        row += length_of(paths[i, TAIL])
+    rows[len(paths)] = row
+
+
+def first_rows(paths: np.ndarray) -> np.ndarray:
+    """The row at which each path starts, and the number of rows last."""
+    rows = np.empty(len(paths) + 1, int64)
+    _first_rows(paths, rows)
+    return rows
+
+
+def pack_paths(paths: np.ndarray, starts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The base stream and the ranked start bits of paths whose `first_rows` are `starts`."""
+    size = -(-(starts[-1] + len(paths) * (k - 1)) // 32)
+    words = np.zeros(size + 2, uint64)
+    _pack_paths(paths, k, words)
+    return words[:size], ranked_bits(starts[:-1], starts[-1])
+
+
+@inline
+def unitigs_of(layer: LayerData, piece: np.void, k: int) -> Unitigs:
+    sections = piece["bases"], piece["starts"]
+    sizes = piece["first_row"], piece["rows"], piece["paths"]
+    return Unitigs(layer.unitigs, layer.starts, *sections, *sizes, k)
+
+
+@inline
+def bases_at(unitigs: Unitigs, position: int) -> uint64:
+    """The 32 bases from a position on."""
+    byte, shift = unitigs.bases_offset + (position >> 2), 2 * (position & 3)
+    following = uint64(unitigs.bases[uint64(byte + 8)])
+    return byte_swap(load_word(unitigs.bases, byte)) << shift | following >> (8 - shift)
+
+
+@inline
+def prefetch_bases(unitigs: Unitigs, first: int, last: int) -> None:
+    prefetch(unitigs.bases, unitigs.bases_offset + (first >> 2))
+    prefetch(unitigs.bases, unitigs.bases_offset + (last >> 2))
+
+
+@inline
+def locate(unitigs: Unitigs, row: int) -> int:
+    """The base at which a row starts."""
+    before, bits = rank(unitigs.starts, unitigs.starts_offset, row)
+    path = signed(min(uint64(before + signed(bits & ONE) - 1), uint64(unitigs.paths - 1)))
+    return row + path * (unitigs.k - 1)
+
+
+@inline
+def prefetch_row(unitigs: Unitigs, row: int) -> None:
+    """Fetch what `locate` reads."""
+    prefetch(unitigs.starts, rank_block(unitigs.starts_offset, row))
+    prefetch(unitigs.starts, rank_word(unitigs.starts_offset, row))
+
+
+@inline
+def path_around(unitigs: Unitigs, row: int) -> tuple[int, int]:
+    """The first row of the path that holds a row, and the row after its last."""
+    near = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row - 31))
+    far = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row + 33))
+    shift = (row - 31) & 63
+    bits = near >> shift | far << 1 << (63 - shift)  # the row's own is number 31
+    first = max(row - leading_zeros(bits << 32), 0)
+    return first, min(row + 1 + trailing_zeros(bits >> 32), unitigs.rows)
+
+
+@inline
+def agreeing(unitigs: Unitigs, position: int, head: uint64, tail: uint64) -> tuple[int, int]:
+    """Lay a super-kmer on the bases from a position. Return the range of its k-mers that agree.
+
+    They lie between the last difference in the head and the first in the tail.
+    """
+    k = unitigs.k
+    head_difference = bases_at(unitigs, position) >> (64 - 2 * k) ^ head
+    tail_difference = bases_at(unitigs, position + k) ^ tail
+    first = max(k - (trailing_zeros(head_difference) >> 1), 0)
+    return first, min((leading_zeros(tail_difference) >> 1) + 1, length_of(tail))
+
+
+@kernel
+def read_paths(layer: LayerData, number: int, k: int, paths: np.ndarray) -> bool:
+    """Decode a piece's paths into records. Return whether the start bits made sense."""
+    unitigs, row = unitigs_of(layer, layer.pieces[number], k), 0
+    for path in range(len(paths)):
+        length = path_around(unitigs, row)[1] - row
+        if not 0 < length <= min(MAX_KMERS, k):
+            return False
+        position = row + path * (k - 1)
+        paths[path, HEAD] = bases_at(unitigs, position) >> (64 - 2 * k)
+        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k), length)
+        row += length
+    return row == unitigs.rows

@@ -1,0 +1,151 @@
+"""The state of a look-up in one partition, which every kind of evidence works on.
+
+Each record has a mask of *pending* k-mers, which no layer has claimed yet. For one layer, those
+become *probes*, sorted by piece: a record's two words, then ``record << 32 | mask``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+
+from obikmer_dask.kernels.bits.grouping import group
+from obikmer_dask.kernels.bits.intrinsics import choose, trailing_zeros
+from obikmer_dask.kernels.bits.words import ONE, ZERO, first_span, low_bits, signed
+from obikmer_dask.kernels.evidence.directory import SPLIT_BITS, piece_of, split_of
+from obikmer_dask.kernels.evidence.path_stream import Unitigs, agreeing, path_around
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.matrix.bands import HIT
+from obikmer_dask.kernels.sequence.kmer import canonical
+from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
+from obikmer_dask.kernels.sequence.superkmer import (
+    EXTRA,
+    HEAD,
+    MAX_KMERS,
+    TAIL,
+    kmer_of,
+    length_of,
+)
+from obikmer_dask.workspace import Workspace
+
+BATCH = 256
+"""Probes that go through a look-up in step, each stage prefetching for the next."""
+
+
+class Search(NamedTuple):
+    """Located records, and what has been found of them."""
+
+    records: np.ndarray
+    pending: np.ndarray
+    hits: np.ndarray
+    hit_count: np.ndarray  # one item
+    words: np.ndarray  # scratch rows for the k-mers of a batch
+    indices: np.ndarray  # more of them
+
+
+@kernel
+def _all_pending(records: np.ndarray, pending: np.ndarray) -> int:
+    kmers = 0
+    for i in range(len(records)):
+        pending[i] = low_bits(length_of(records[i, TAIL]))
+        kmers += length_of(records[i, TAIL])
+    return kmers
+
+
+def new_search(records: np.ndarray, workspace: Workspace) -> Search:
+    """A search in which nothing has been found yet."""
+    pending = workspace.empty("pending", len(records), uint32)
+    return Search(
+        records,
+        pending,
+        workspace.empty("hits", _all_pending(records, pending), HIT),
+        np.zeros(1, np.int64),
+        workspace.empty("batch words", (4, BATCH * MAX_KMERS), uint64),
+        workspace.empty("batch indices", (4, BATCH * MAX_KMERS), np.int64),
+    )
+
+
+@kernel
+def _list_probes(
+    pieces: np.ndarray, search: Search, k: int, scouts: bool, probes: np.ndarray, homes: np.ndarray
+) -> int:
+    count = 0
+    for record in range(len(search.records)):
+        head, tail = search.records[record, HEAD], search.records[record, TAIL]
+        rest = uint64(search.pending[record])
+        if scouts:
+            rest = rest & ~(rest - ONE) if rest & (rest - ONE) else ZERO
+        while rest:
+            mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
+            if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
+                index, cell = trailing_zeros(rest), pieces[home]["key"] >> SPLIT_BITS
+                split = split_of(canonical(kmer_of(head, tail, index, k), k))
+                mask, home = ONE << index, piece_of(pieces, cell << SPLIT_BITS | split)
+            probe = probes[uint64(count)]
+            probe[HEAD], probe[TAIL], probe[EXTRA] = head, tail, uint64(record) << 32 | mask
+            homes[uint64(count)] = home
+            count += 1
+            rest ^= mask
+    return count
+
+
+def sorted_probes(
+    pieces: np.ndarray, search: Search, k: int, scouts: bool, workspace: Workspace
+) -> tuple[np.ndarray, np.ndarray]:
+    """The probes for a layer, and the offsets of each piece's among them.
+
+    With `scouts`, there is only the first pending k-mer of each record that has several.
+    """
+    probes, by_piece = (
+        workspace.empty(n, (len(search.hits), 3), uint64) for n in ("probes", "by piece")
+    )
+    homes = workspace.empty("homes", len(probes), uint32)
+    count = _list_probes(pieces, search, k, scouts, probes, homes)
+    return by_piece, group(probes, homes[:count], len(pieces), by_piece)
+
+
+@inline
+def record_of(probe: np.ndarray) -> uint64:
+    return probe[EXTRA] >> 32
+
+
+@inline
+def report(search: Search, record: uint64, mask: uint64, row: int, step: int) -> None:
+    """Claim the pending k-mers in `mask`; k-mer i of the record is in ``row + step·i``."""
+    mask &= uint64(search.pending[record])
+    search.pending[record] ^= mask
+    while mask:
+        start, length = first_span(mask)
+        mask &= ~low_bits(start + length)
+        lowest = choose(step > 0, start, start + length - 1)
+        hit = search.hits[uint64(search.hit_count[0])]
+        hit.row, hit.origin = row + step * lowest, search.records[record, EXTRA]
+        hit.offset, hit.length, hit.step = lowest, length, step
+        search.hit_count[0] += 1
+
+
+@inline
+def align(
+    unitigs: Unitigs,
+    search: Search,
+    record: uint64,
+    superkmer: tuple[uint64, uint64],
+    step: int,
+    index: int,
+    row: int,
+    position: int,
+) -> None:
+    """Claim what agrees with a path, if a record's k-mer `index` is laid on a row at a position.
+
+    `superkmer` and `index` are on the path's strand: flipped, if `step` is -1.
+    """
+    head, tail = superkmer
+    first, stop = agreeing(unitigs, position - index, head, tail)
+    if first < stop:
+        start, end = path_around(unitigs, row)
+        row -= index
+        first, stop, length = max(first, start - row), min(stop, end - row), length_of(tail)
+        if first < stop:
+            mask = low_bits(stop - first) << choose(step > 0, first, length - stop)
+            row_of_first = unitigs.first_row + choose(step > 0, row, row + length - 1)
+            report(search, record, mask, row_of_first, step)

@@ -1,0 +1,1 @@
+"""The de Bruijn graph and its unitigs."""

@@ -1,0 +1,90 @@
+"""Fragments: stretches of unitigs, of any length, end to end in rows of three words.
+
+A fragment starts a row with its header, which is its number of bases and then a bit for each end.
+The bases follow, 32 to a word from the top. An end whose bit is set is open: the unitig goes on in
+the one other fragment that has the same k-mer at an open end. With no open end, it is a unitig.
+
+Arrays of fragments come from a `Workspace`, as reading and writing touch the word after the last.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from obikmer_dask.kernels.bits.words import ONE, ZERO, signed
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.sequence.kmer import reverse_complement
+from obikmer_dask.workspace import Workspace
+
+ROW_WORDS = 3
+WORD_BASES = 32
+LEFT, RIGHT = 0, 1
+
+
+@inline
+def make_header(bases: int, left_open: bool, right_open: bool) -> uint64:
+    """The first word of a fragment."""
+    return uint64(bases << 2 | right_open << RIGHT | left_open << LEFT)
+
+
+@inline
+def bases_of(header: uint64) -> int:
+    """The length of a fragment."""
+    return signed(header >> 2)
+
+
+@inline
+def is_open(header: uint64, side: int) -> bool:
+    """Whether the unitig goes on at one end."""
+    return header >> side & ONE != ZERO
+
+
+@inline
+def rows_for(bases: int) -> int:
+    """The rows that a fragment takes."""
+    return (bases + 4 * WORD_BASES - 1) // (ROW_WORDS * WORD_BASES)
+
+
+@inline
+def first_base(row: int) -> int:
+    """The position, in the whole array, of the first base of the fragment that starts a row."""
+    return (row * ROW_WORDS + 1) * WORD_BASES
+
+
+@inline
+def read_bases(rows: np.ndarray, position: int, count: int) -> uint64:
+    """From 1 to 32 bases, with the last lowest."""
+    words, at, shift = rows.flat, position >> 5, 2 * (position & 31)
+    return (words[at] << shift | words[at + 1] >> 1 >> (63 - shift)) >> (64 - 2 * count)
+
+
+@inline
+def write_bases(rows: np.ndarray, position: int, bases: uint64, count: int) -> None:
+    """Write from 1 to 32 bases, at the expense of what follows them."""
+    words, at, shift = rows.flat, position >> 5, 2 * (position & 31)
+    bases <<= 64 - 2 * count
+    words[at] = words[at] & ~(~ZERO >> shift) | bases >> shift
+    words[at + 1] = bases << 1 << (63 - shift)
+
+
+@inline
+def outward_kmer(rows: np.ndarray, row: int, side: int, k: int) -> uint64:
+    """The k-mer at one end of a fragment, on the strand that leaves by that end."""
+    if side == LEFT:
+        return reverse_complement(read_bases(rows, first_base(row), k), k)
+    return read_bases(rows, first_base(row) + bases_of(rows[row, 0]) - k, k)
+
+
+@kernel
+def _find_starts(rows: np.ndarray, starts: np.ndarray) -> int:
+    count = row = 0
+    while row < len(rows):
+        starts[count] = row
+        count += 1
+        row += rows_for(bases_of(rows[row, 0]))
+    return count
+
+
+def find_starts(rows: np.ndarray, workspace: Workspace) -> np.ndarray:
+    """The row at which each fragment starts."""
+    starts = workspace.empty("starts", len(rows), np.int64)
+    return starts[: _find_starts(rows, starts)]

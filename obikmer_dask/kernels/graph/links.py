@@ -1,0 +1,115 @@
+"""The compacted graph: the links between unitigs, and both as FASTA or GFA text.
+
+End ``2 * n + side`` belongs to unitig n. Its record has two words: its canonical junction, then its
+number above a bit for each side of the junction that it lies on. A palindrome's sides are the same.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy import uint8, uint32, uint64
+
+from obikmer_dask.kernels.bits.words import THREE, low_bits, signed
+from obikmer_dask.kernels.graph.fragment import (
+    LEFT,
+    RIGHT,
+    ROW_WORDS,
+    WORD_BASES,
+    bases_of,
+    first_base,
+    outward_kmer,
+    read_bases,
+)
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.sequence.kmer import mix, reverse_complement
+from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, letter_of, put_digits
+from obikmer_dask.workspace import Workspace
+
+_TAB, _NEWLINE, _HEADER, _SEGMENT, _LINK, _MATCH, _PLUS, _MINUS = b"\t\n>SLM+-"
+
+
+@kernel
+def _find_ends(
+    rows: np.ndarray, starts: np.ndarray, first: int, k: int, ends: np.ndarray, routes: np.ndarray
+) -> None:
+    for i in range(len(ends)):
+        forward = outward_kmer(rows, starts[i >> 1], i & 1, k) & low_bits(2 * (k - 1))
+        reverse = reverse_complement(forward, k - 1)
+        sides = (forward <= reverse) | (reverse <= forward) << 1
+        ends[i] = min(forward, reverse), uint64((2 * first + i) << 2 | sides)
+        routes[i] = mix(ends[i, 0]) >> 32
+
+
+def find_ends(
+    rows: np.ndarray, starts: np.ndarray, first: int, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The records and routes of the ends of unitigs that are numbered from `first`."""
+    ends, routes = np.empty((2 * len(starts), 2), uint64), np.empty(2 * len(starts), uint32)
+    _find_ends(rows, starts, first, k, ends, routes)
+    return ends, routes
+
+
+def find_links(ends: np.ndarray) -> Iterator[np.ndarray]:
+    """Each pair of ends on opposite sides of a junction, once, in arrays of pairs of numbers."""
+    order = np.argsort(ends[:, 0], kind="stable")
+    junctions, marked = ends[order, 0], ends[order, 1]
+    gap = 0  # an end at a palindrome is linked to itself
+    while len(near := np.flatnonzero(junctions[gap:] == junctions[: len(ends) - gap])):
+        near = near[(marked[near] | marked[near + gap]) & THREE == THREE]
+        yield np.column_stack([marked[near], marked[near + gap]]) >> 2
+        gap += 1
+
+
+@inline
+def _put(text: np.ndarray, at: int, letter: int) -> int:
+    text[uint64(at)] = letter
+    return at + 1
+
+
+@kernel
+def _format_unitigs(
+    rows: np.ndarray, starts: np.ndarray, first: int, gfa: bool, text: np.ndarray
+) -> int:
+    at = 0
+    for n in range(len(starts)):
+        at = _put(text, _put(text, at, _SEGMENT), _TAB) if gfa else _put(text, at, _HEADER)
+        at = _put(text, put_digits(text, at, first + n, 1), _TAB if gfa else _NEWLINE)
+        bases = bases_of(rows[starts[n], 0])
+        for done in range(0, bases, WORD_BASES):  # whole words: what is too much gets overwritten
+            word = read_bases(rows, first_base(starts[n]) + done, WORD_BASES)
+            for j in range(WORD_BASES):
+                text[uint64(at + done + j)] = letter_of(word >> (62 - 2 * j) & THREE)
+        at = _put(text, at + bases, _NEWLINE)
+    return at
+
+
+def format_unitigs(
+    rows: np.ndarray, starts: np.ndarray, first: int, gfa: bool, workspace: Workspace
+) -> np.ndarray:
+    """FASTA records or GFA segments, numbered from `first`, for some consecutive `starts`."""
+    bases = (starts[-1] + 1 - starts[0]) * ROW_WORDS * WORD_BASES + (int(rows[starts[-1], 0]) >> 2)
+    text = workspace.empty("text", bases + len(starts) * NUMBER_BYTES, uint8)
+    return text[: _format_unitigs(rows, starts, first, gfa, text)]
+
+
+@inline
+def _put_oriented(text: np.ndarray, at: int, end: int, forward_side: int) -> int:
+    at = _put(text, put_digits(text, at, end >> 1, 1), _TAB)
+    return _put(text, _put(text, at, _PLUS if end & 1 == forward_side else _MINUS), _TAB)
+
+
+@kernel
+def _format_links(links: np.ndarray, k: int, text: np.ndarray) -> int:
+    at = 0
+    for i in range(len(links)):
+        at = _put(text, _put(text, at, _LINK), _TAB)
+        at = _put_oriented(text, at, signed(links[i, 0]), RIGHT)
+        at = _put_oriented(text, at, signed(links[i, 1]), LEFT)
+        at = _put(text, _put(text, put_digits(text, at, k - 1, 1), _MATCH), _NEWLINE)
+    return at
+
+
+def format_links(links: np.ndarray, k: int, workspace: Workspace) -> np.ndarray:
+    """GFA lines that each leave a unitig by one end and enter a unitig by the other."""
+    text = workspace.empty("text", len(links) * 3 * NUMBER_BYTES, uint8)
+    return text[: _format_links(links, k, text)]

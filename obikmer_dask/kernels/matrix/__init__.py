@@ -1,0 +1,1 @@
+"""The matrix of k-mers × samples, and sums over it."""

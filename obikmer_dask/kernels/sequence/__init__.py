@@ -1,0 +1,1 @@
+"""K-mers, minimizers and super-kmers."""

@@ -1,0 +1,127 @@
+"""The minimizers and routes of records that have already been cut.
+
+Arrays here are position × record, so that each step is one vector operation over many records.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+
+from obikmer_dask.kernels.bits.words import ONE, low_bits
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.sequence.kmer import reverse_complement
+from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, Scheme, cell_of, hash_windows, route
+from obikmer_dask.kernels.sequence.superkmer import (
+    EXTRA,
+    HEAD,
+    TAIL,
+    excerpt,
+    length_of,
+    locate_minimizer,
+)
+from obikmer_dask.workspace import Workspace
+
+_LANES = 128
+_POSITIONS = 53  # a record has at most 51 bases
+
+
+class _Lanes(NamedTuple):
+    coming: np.ndarray  # each record's bases from the 17th on, 16 to a row
+    forward: np.ndarray
+    reverse: np.ndarray
+    hashes: np.ndarray
+
+
+@inline
+def _load(records: np.ndarray, k: int, lanes: _Lanes) -> int:
+    """Spread records over the lanes. Return the most k-mers that any has."""
+    most = 0
+    for i in range(len(records)):
+        head, tail = records[i, HEAD], records[i, TAIL]
+        first, second = head << (64 - 2 * k) | tail >> 2 * k, tail << (64 - 2 * k)
+        lanes.forward[i], lanes.reverse[i] = first >> 32, reverse_complement(first >> 32, 16)
+        lanes.coming[0, i], lanes.coming[1, i], lanes.coming[2, i] = first, second >> 32, second
+        most = max(most, length_of(tail))
+    return most
+
+
+@inline
+def _slide(lanes: _Lanes, positions: int) -> None:
+    """Give each later position the 16 bases that start there, and their reverse complement."""
+    for position in range(positions - 1):
+        bases, before = lanes.coming[position >> 4], position * _LANES
+        windows, moved = lanes.forward[before:], lanes.forward[before + _LANES :]
+        for i in range(len(bases)):
+            moved[i] = windows[i] << 2 | bases[i] >> 30
+            bases[i] <<= 2
+    reverse, moved, forward = lanes.reverse, lanes.reverse[_LANES:], lanes.forward[_LANES:]
+    for i in range((positions - 1) * _LANES):
+        moved[i] = reverse[i] >> 2 | (forward[i] ^ uint32(3)) << 30
+
+
+@kernel
+def _minimizers(
+    records: np.ndarray, scheme: Scheme, lanes: _Lanes, minimizers: np.ndarray, masks: np.ndarray
+) -> None:
+    span, hashes = scheme.k - scheme.m, lanes.hashes
+    for start in range(0, len(records), _LANES):
+        batch, least = records[start : start + _LANES], minimizers[start:]
+        positions = span + _load(batch, scheme.k, lanes)
+        _slide(lanes, positions + 16 * (scheme.m > 16))
+        hash_windows(lanes.forward, lanes.reverse, positions * _LANES, _LANES, scheme, hashes)
+        so_far, next_so_far = lanes.forward, lanes.forward[_LANES:]  # the least up to each position
+        so_far[:_LANES] = 0xFFFFFFFF
+        for i in range(positions * _LANES):
+            next_so_far[i] = min(so_far[i], hashes[i])
+        for i in range(len(batch)):
+            least[i] = so_far[(span + length_of(batch[i, TAIL])) * _LANES + i]
+        where = masks[start : start + _LANES]
+        for position in range(positions):
+            row = hashes[position * _LANES :]
+            for i in range(len(where)):
+                where[i] |= uint64(row[i] == least[i]) << position
+        for i in range(len(where)):
+            where[i] &= low_bits(span + length_of(batch[i, TAIL]))
+
+
+def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's minimizer hash, and a mask of the base positions at which it occurs."""
+    minimizers, masks = np.empty(len(records), uint32), np.zeros(len(records), uint64)
+    lanes = _Lanes(np.empty((4, _LANES), uint32), *np.empty((3, _POSITIONS * _LANES), uint32))
+    _minimizers(records, scheme, lanes, minimizers, masks)
+    return minimizers, masks
+
+
+@kernel
+def _locate(
+    records: np.ndarray,
+    minimizers: np.ndarray,
+    masks: np.ndarray,
+    scheme: Scheme,
+    located: np.ndarray,
+    routes: np.ndarray,
+) -> int:
+    made = kmers = 0
+    for i in range(len(records)):
+        head, tail, way, start = records[i, HEAD], records[i, TAIL], route(minimizers[i]), 0
+        while start < length_of(tail):
+            # Paths from a damaged file may lack their minimizer: the lowest bit keeps them moving.
+            occurrences = masks[i] >> start & low_bits(scheme.k - scheme.m + 1) | ONE
+            base, length = locate_minimizer(occurrences, length_of(tail) - start)
+            record = located[uint64(made)]
+            record[HEAD], record[TAIL] = excerpt(head, tail, start, length, scheme.k)
+            record[TAIL] |= uint64(base) << CELL_BITS | cell_of(way, scheme.partition_bits)
+            record[EXTRA], routes[uint64(made)] = uint64(minimizers[i]) << 32 | uint64(kmers), way
+            made, kmers, start = made + 1, kmers + length, start + length
+    return made
+
+
+def locate_records(
+    records: np.ndarray, kmers: int, scheme: Scheme, workspace: Workspace
+) -> tuple[np.ndarray, np.ndarray]:
+    """Locate records of so many k-mers in all, and route them. Origins count those k-mers."""
+    located = workspace.empty("located", (kmers, 3), uint64)
+    routes = workspace.empty("located routes", kmers, uint32)
+    made = _locate(records, *find_minimizers(records, scheme), scheme, located, routes)
+    return located[:made], routes[:made]

@@ -1,0 +1,135 @@
+"""Write tables as tab-separated text. Each helper takes an offset and returns the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from obikmer_dask.kernels.bits.words import THREE, signed
+from obikmer_dask.kernels.jit import inline, kernel
+
+_TAB, _NEWLINE, _ZERO, _POINT = b"\t\n0."
+_LETTERS = uint64(int.from_bytes(b"ACGT", "little"))
+_TEN = uint64(10)
+
+NUMBER_BYTES = 24
+"""The most that any number takes, with its separator."""
+
+
+class Strings(NamedTuple):
+    """Strings end to end: number i is ``letters[bounds[i]:bounds[i + 1]]``."""
+
+    letters: np.ndarray
+    bounds: np.ndarray
+
+
+class Matches(NamedTuple):
+    """Pairs of a query and a sample, with the columns of a query's result."""
+
+    queries: np.ndarray
+    samples: np.ndarray
+    kmers: np.ndarray
+    hits: np.ndarray
+    sums: np.ndarray
+
+
+@inline
+def letter_of(code: uint64) -> uint64:
+    """The capital letter of a base."""
+    return _LETTERS >> (code << 3) & uint64(255)
+
+
+@inline
+def put_digits(text: np.ndarray, at: int, value: int, least: int) -> int:
+    """Write a whole number with at least so many digits."""
+    digits, rest = 1, uint64(value)
+    while rest >= _TEN:
+        digits, rest = digits + 1, rest // _TEN
+    digits, rest = max(digits, least), uint64(value)
+    for i in range(digits):
+        text[uint64(at + digits - 1 - i)], rest = uint64(_ZERO) + rest % _TEN, rest // _TEN
+    return at + digits
+
+
+@inline
+def _put_ratio(text: np.ndarray, at: int, above: int, below: int) -> int:
+    """Write a positive ratio with up to six decimals after any leading zeros."""
+    ratio, decimals, unit = above / below, 6, 1_000_000
+    while ratio * unit < 100_000 and decimals < 18:
+        decimals, unit = decimals + 1, unit * 10
+    whole, part = divmod(signed(ratio * unit + 0.5), unit)
+    at = put_digits(text, at, whole, 1)
+    text[at] = _POINT
+    at = put_digits(text, at + 1, part, decimals)
+    while text[at - 1] == _ZERO and text[at - 2] != _POINT:
+        at -= 1
+    return at
+
+
+@inline
+def _put_string(text: np.ndarray, at: int, strings: Strings, number: int) -> int:
+    letters, target = (
+        strings.letters[strings.bounds[number] : strings.bounds[number + 1]],
+        text[at:],
+    )
+    for i in range(len(letters)):
+        target[i] = letters[i]
+    return at + len(letters)
+
+
+@inline
+def _tab(text: np.ndarray, at: int) -> int:
+    text[at] = _TAB
+    return at + 1
+
+
+@kernel
+def format_matches(
+    matches: Matches, names: Strings, labels: Strings, with_counts: bool, text: np.ndarray
+) -> int:
+    """Write the lines of a query's result, and return their length."""
+    at = 0
+    for i in range(len(matches.queries)):
+        at = _put_string(text, at, names, matches.queries[i])
+        at = _put_string(text, _tab(text, at), labels, matches.samples[i])
+        at = put_digits(text, _tab(text, at), matches.kmers[i], 1)
+        at = put_digits(text, _tab(text, at), matches.hits[i], 1)
+        at = _put_ratio(text, _tab(text, at), matches.hits[i], matches.kmers[i])
+        if with_counts:
+            at = _put_ratio(text, _tab(text, at), matches.sums[i], matches.hits[i])
+        text[at] = _NEWLINE
+        at += 1
+    return at
+
+
+@inline
+def _put_kmer(text: np.ndarray, kmer: uint64, k: int) -> None:
+    for j in range(k):
+        text[j] = letter_of(kmer >> 2 * (k - 1 - j) & THREE)
+
+
+@kernel
+def format_rows(kmers: np.ndarray, values: np.ndarray, k: int, text: np.ndarray) -> int:
+    """Write a line for each k-mer with its row, and return their length."""
+    at = 0
+    for i in range(len(kmers)):
+        _put_kmer(text[at:], kmers[i], k)
+        at += k
+        for column in range(values.shape[1]):
+            at = put_digits(text, _tab(text, at), signed(values[i, column]), 1)
+        text[at] = _NEWLINE
+        at += 1
+    return at
+
+
+@kernel
+def _spell_kmers(kmers: np.ndarray, letters: np.ndarray) -> None:
+    for i in range(len(kmers)):
+        _put_kmer(letters[i], kmers[i], letters.shape[1])
+
+
+def kmer_letters(kmers: np.ndarray, k: int) -> np.ndarray:
+    """The letters of k-mers, as bytes: k-mers × k."""
+    letters = np.empty((len(kmers), k), np.uint8)
+    _spell_kmers(kmers, letters)
+    return letters
