@@ -13,7 +13,7 @@ import pytest
 
 from faults import quick_disk, restore, tree
 from obikmer_dask import CollectionError, open_collection
-from obikmer_dask.build import index
+from obikmer_dask.indexing import index
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.manifest import read_manifest, write_manifest
 from obikmer_dask.store.partition import Partition

@@ -15,7 +15,7 @@ import pytest
 import oracle
 from format_reader import Reader
 from obikmer_dask import open_collection
-from obikmer_dask.build import count
+from obikmer_dask.indexing import count
 from obikmer_dask.store.manifest import FORMAT_VERSION
 from support import assert_holds, build, expected_table, random_dna, relatives, write_samples
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oracle
-from obikmer_dask.build import count
+from obikmer_dask.indexing import count
 from obikmer_dask.kernels.counting.cell import Limits
 from support import (
     EVIDENCE,

@@ -13,7 +13,7 @@ import pytest
 
 import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
-from obikmer_dask.build import count
+from obikmer_dask.indexing import count
 from obikmer_dask.query import lookup, router, tally
 from obikmer_dask.store import cache, layer, matrix_writer
 from obikmer_dask.store.matrix import Matrix

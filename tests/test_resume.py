@@ -10,7 +10,7 @@ import pytest
 import oracle
 from faults import FullDisk, Kill, Killed, at_rename, contents, quick_disk, tree, watching
 from obikmer_dask import CollectionError, InputError, build_collection, open_collection
-from obikmer_dask.build import index, scatter
+from obikmer_dask.indexing import index, scatter
 from support import assert_holds, build, expected_table, random_dna, write_samples
 
 TWICE, ONCE = random_dna(400, seed=1), random_dna(400, seed=2)

@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
-from obikmer_dask.build import append, labels, plans
-from obikmer_dask.build.inputs import FileInputs
-from obikmer_dask.build.rewrite import Rewrite, relabel, rewrite_in_place
 from obikmer_dask.collection.base import SAMPLE_COLUMNS, Described
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing import append, labels, plans
+from obikmer_dask.indexing.file_inputs import FileInputs
+from obikmer_dask.indexing.rewrite import Rewrite, relabel, rewrite_in_place
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.paths import PathLike
 from obikmer_dask.reading.inputs import Inputs

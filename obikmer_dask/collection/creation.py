@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, Unpack
 
-from obikmer_dask.build import append, plans
-from obikmer_dask.build.inputs import FileInputs
-from obikmer_dask.build.rewrite import rewrite_into
 from obikmer_dask.collection import Collection
 from obikmer_dask.collection.base import as_root
 from obikmer_dask.collection.deriving import snapshot_of
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing import append, plans
+from obikmer_dask.indexing.file_inputs import FileInputs
+from obikmer_dask.indexing.rewrite import rewrite_into
 from obikmer_dask.parameters import Bounds, Parameters, one_of
 from obikmer_dask.paths import PathLike
 from obikmer_dask.reading.inputs import Inputs

@@ -4,9 +4,9 @@ from dataclasses import asdict
 from typing import Any, Self, Unpack
 
 from obikmer_dask.analysis.selection import Group, Membership, make_selection
-from obikmer_dask.build import plans
-from obikmer_dask.build.rewrite import Rewrite, rewrite_into
 from obikmer_dask.collection.base import Described, as_root
+from obikmer_dask.indexing import plans
+from obikmer_dask.indexing.rewrite import Rewrite, rewrite_into
 from obikmer_dask.paths import PathLike
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.store.snapshot import Snapshot

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.build.runs import RunWriter, open_run
+from obikmer_dask.indexing.shuffle_files import RunWriter, open_run
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.store.files import OutputFile, checksum, publishing

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.build.count import Count, Counter, Piece
-from obikmer_dask.build.sorter import Sorter
-from obikmer_dask.build.spectra import Spectra
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing.count import Count, Counter, Piece
+from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.bits.grouping import as_words
 from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.matrix.bands import RUN, cut_runs, renumber_runs
 from obikmer_dask.kernels.sequence.superkmer import TAG, TAIL, canonical_kmers, select
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import (
     OutputFile,

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from obikmer_dask.build.inputs import FileInputs
-from obikmer_dask.build.pipeline import Pipeline
-from obikmer_dask.build.plans import check_same_k
-from obikmer_dask.build.request import make_request, refuse_existing, refuse_other_work
-from obikmer_dask.build.samples import (
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing.file_inputs import FileInputs
+from obikmer_dask.indexing.pipeline import Pipeline
+from obikmer_dask.indexing.plans import check_same_k
+from obikmer_dask.indexing.request import make_request, refuse_existing, refuse_other_work
+from obikmer_dask.indexing.samples import (
     carried_over,
     counted,
     number_samples,
@@ -19,8 +20,7 @@ from obikmer_dask.build.samples import (
     warn_of_empty_samples,
     with_bounds,
 )
-from obikmer_dask.build.scatter import Source, scatter_partition
-from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing.scatter import Source, scatter_partition
 from obikmer_dask.parameters import MAX_COUNT, MODES, Bounds, Parameters, expected_kmers
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.build.runs import Run, RunWriter, open_run
+from obikmer_dask.indexing.shuffle_files import Run, RunWriter, open_run
 from obikmer_dask.kernels.counting.weights import most_weighted, weigh
 from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_all, cut_superkmers, new_window

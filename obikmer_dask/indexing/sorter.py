@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from obikmer_dask.build.runs import read_fully
+from obikmer_dask.indexing.shuffle_files import read_fully
 from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.workspace import Workspace
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from obikmer_dask.build.pipeline import Pipeline, saved_scatter
-from obikmer_dask.build.request import describe_inputs, wording_of
-from obikmer_dask.build.scatter import scatter_files
 from obikmer_dask.errors import InputError
+from obikmer_dask.indexing.pipeline import Pipeline, saved_scatter
+from obikmer_dask.indexing.request import describe_inputs, wording_of
+from obikmer_dask.indexing.scatter import scatter_files
 from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
 from obikmer_dask.reading.plan import ReadingPlan, plan_reading
 from obikmer_dask.runtime.session import Session

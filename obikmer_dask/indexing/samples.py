@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from obikmer_dask.build.pipeline import Pipeline
-from obikmer_dask.build.scatter import Source
-from obikmer_dask.build.spectra import Spectra
 from obikmer_dask.coverage import estimate_genome
 from obikmer_dask.errors import ObikmerWarning, ParameterError
+from obikmer_dask.indexing.pipeline import Pipeline
+from obikmer_dask.indexing.scatter import Source
 from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.reading.inputs import MAX_SAMPLES
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.snapshot import Snapshot
 

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.build.runs import Run, Slice, open_run
-from obikmer_dask.build.sorter import Sorter
-from obikmer_dask.build.spectra import Spectra
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing.shuffle_files import Run, Slice, open_run
+from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.counting.cell import Limits, explode, new_cell, retag
 from obikmer_dask.kernels.counting.piece import EXHAUSTED, OVERSIZED, count_cells, new_counted
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
 from obikmer_dask.kernels.sequence.superkmer import MAX_KMERS
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.files import checksum
 from obikmer_dask.workspace import Workspace
 

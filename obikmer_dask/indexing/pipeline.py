@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from obikmer_dask.build import count
-from obikmer_dask.build.index import Index, Summary, count_partition, index_partition
-from obikmer_dask.build.request import Request
-from obikmer_dask.build.runs import Run
-from obikmer_dask.build.scatter import Scatter
-from obikmer_dask.build.spectra import Spectra
+from obikmer_dask.indexing import count
+from obikmer_dask.indexing.index import Index, Summary, count_partition, index_partition
+from obikmer_dask.indexing.request import Request
+from obikmer_dask.indexing.scatter import Scatter
+from obikmer_dask.indexing.shuffle_files import Run
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import (
     checksum,

@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from obikmer_dask.build.pipeline import Pipeline
-from obikmer_dask.build.request import Request, make_request, refuse_other_work
-from obikmer_dask.build.samples import carried_over
-from obikmer_dask.build.scatter import Source, scatter_partition
 from obikmer_dask.errors import CollectionError
+from obikmer_dask.indexing.pipeline import Pipeline
+from obikmer_dask.indexing.request import Request, make_request, refuse_other_work
+from obikmer_dask.indexing.samples import carried_over
+from obikmer_dask.indexing.scatter import Source, scatter_partition
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes

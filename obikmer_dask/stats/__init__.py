@@ -1,0 +1,1 @@
+"""Statistics on small arrays. Nothing here opens a collection."""
