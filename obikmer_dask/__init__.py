@@ -24,9 +24,9 @@ if TYPE_CHECKING:
         merge_collections,
         open_collection,
     )
-    from obikmer_dask.coverage import GenomeEstimate
-    from obikmer_dask.rates import FalsePositiveRates, estimate_false_positives
     from obikmer_dask.reading.sheet import read_sample_sheet
+    from obikmer_dask.stats.coverage import GenomeEstimate
+    from obikmer_dask.stats.false_positives import FalsePositiveRates, estimate_false_positives
 
 __all__ = [
     "ClusterError",
@@ -50,11 +50,11 @@ __all__ = [
 # Imported on first use, so that `obikmer-dask --help` does not wait for numba and Dask.
 _HOMES = {
     "Collection": "collection",
-    "FalsePositiveRates": "rates",
-    "GenomeEstimate": "coverage",
+    "FalsePositiveRates": "stats.false_positives",
+    "GenomeEstimate": "stats.coverage",
     "Info": "analysis.summary",
     "build_collection": "collection.creation",
-    "estimate_false_positives": "rates",
+    "estimate_false_positives": "stats.false_positives",
     "merge_collections": "collection.creation",
     "open_collection": "collection.creation",
     "read_sample_sheet": "reading.sheet",

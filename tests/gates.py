@@ -13,7 +13,7 @@ from unittest import mock
 
 from clusters import PATIENCE_SECONDS, wait_until
 from obikmer_dask.runtime.cancel import Cancelled, check_cancelled
-from obikmer_dask.runtime.job import Work
+from obikmer_dask.runtime.work import Work
 
 _patches = ExitStack()  # this and the next are used on the workers
 _raced = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import oracle
-from obikmer_dask.coverage import GenomeEstimate, estimate_genome
+from obikmer_dask.stats.coverage import GenomeEstimate, estimate_genome
 from support import assert_holds, build, mutated, random_dna
 
 SIZE = 200_000

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from obikmer_dask import CollectionError
-from obikmer_dask.plots import heat_map, spectra
+from obikmer_dask.plots import curves, heat_map
 from support import build, mutated, random_dna, relatives, run
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::obikmer_dask.ObikmerWarning")
@@ -55,7 +55,7 @@ def test_spectra_of_a_counted_collection(tmp_path):
 
 
 def test_too_many_spectra_for_a_legend():
-    ax = drawn(spectra.plot_spectra({f"s{n}": np.array([[1, 9]]) for n in range(50)}, None))
+    ax = drawn(curves.plot_spectra({f"s{n}": np.array([[1, 9]]) for n in range(50)}, None))
     assert ax.get_title() == "50 samples, none with a coverage peak"
 
 

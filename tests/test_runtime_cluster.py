@@ -19,8 +19,8 @@ from distributed import Client
 from clusters import running_cluster, wait_until
 from interrupts import either_ctrl_c, interrupted
 from obikmer_dask.errors import ClusterError, InputError, ParameterError
+from obikmer_dask.output.export import export
 from obikmer_dask.runtime import progress
-from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.memory import BASE_BYTES, MB
 from obikmer_dask.runtime.session import session

@@ -12,7 +12,7 @@ import pytest
 from toy_tasks import write_line
 
 from obikmer_dask.errors import InputError, ObikmerError
-from obikmer_dask.runtime.export import export
+from obikmer_dask.output.export import export
 from obikmer_dask.runtime.session import session
 
 LINES = b"n\n0\n1\n2\n"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from obikmer_dask import ParameterError
-from obikmer_dask.analysis import spectra
+from obikmer_dask.analysis import cross_spectra
 from support import build, expected_table, relatives, table, write_samples
 
 SAMPLES = {label: own * (1 + n % 3) for n, (label, own) in enumerate(relatives(10, 500).items())}
@@ -49,7 +49,7 @@ def test_joint_keeps_the_largest_counts():
     top = 2**32 - 1
     band = np.array([[top, top], [top, 0], [1, top], [top, top]], np.uint32), np.arange(1, 5)
     partition = SimpleNamespace(matrix=SimpleNamespace(runs=lambda: [band]))
-    keys, kmers = spectra._joint(0, SimpleNamespace(partition=lambda _: partition), [0, 1])
+    keys, kmers = cross_spectra._joint(0, SimpleNamespace(partition=lambda _: partition), [0, 1])
     assert [divmod(key, 2**32) for key in keys.tolist()] == [(1, top), (top, 0), (top, top)]
     assert kmers.tolist() == [3, 2, 5]
 

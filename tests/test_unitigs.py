@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import oracle
 from obikmer_dask import ObikmerError
-from obikmer_dask.analysis.unitigs import compaction, output, shuffle
+from obikmer_dask.analysis.unitigs import compaction, numbering, shuffle
 from obikmer_dask.cli import commands
 from obikmer_dask.runtime.session import Session
 from support import (
@@ -58,7 +58,7 @@ def assert_graph(collection, kmers, **keywords):
 def tiny_limits(monkeypatch):
     monkeypatch.setattr(compaction, "LIMITS", TINY_LIMITS)
     monkeypatch.setattr(shuffle, "_SEGMENT_RECORDS", 50)
-    monkeypatch.setattr(output, "_BLOCK_UNITIGS", 3)
+    monkeypatch.setattr(numbering, "_BLOCK_UNITIGS", 3)
 
 
 @pytest.fixture(scope="module")
@@ -181,7 +181,7 @@ def test_no_kmers_make_an_empty_graph(family, tmp_path):
 
 def test_an_unwritable_output_is_refused_before_any_work(family, tmp_path):
     with (
-        mock.patch.object(output, "compact") as compact,
+        mock.patch.object(numbering, "compact") as compact,
         pytest.raises(ObikmerError, match="cannot write"),
     ):
         family.write_unitigs(tmp_path / "missing" / "u.fa")

@@ -5,13 +5,13 @@ import operator
 
 import numpy as np
 
-from obikmer_dask.analysis.metrics import Gap, Metric, metrics
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.matrix import pairs
 from obikmer_dask.parameters import one_of
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import TASK_BYTES
+from obikmer_dask.stats.metrics import Gap, Metric, metrics
 from obikmer_dask.store.snapshot import Snapshot
 
 _READING_BYTES = TASK_BYTES // 2

@@ -11,9 +11,9 @@ from obikmer_dask.analysis.selection import Selection, selected_rows
 from obikmer_dask.analysis.views import kmer_column, to_table
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.text.tsv import format_rows
+from obikmer_dask.output.destination import Output, path_of
+from obikmer_dask.output.export import export
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export
-from obikmer_dask.runtime.output import Output, path_of
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.store.files import publishing, remove, remove_abandoned, temporary_beside, writing
 from obikmer_dask.store.snapshot import Snapshot

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from obikmer_dask.analysis.formats import newick_leaf, newick_node
 from obikmer_dask.kernels.matrix.neighbour_joining import find_neighbours
+from obikmer_dask.output.phylogeny import newick_leaf, newick_node
 
 
 def symmetric(distances: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def _writes_text(command: Callable[..., Iterable[str]]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def written(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
-        from obikmer_dask.runtime.output import encoding, has_suffix, open_output
+        from obikmer_dask.output.destination import encoding, has_suffix, open_output
 
         with open_output(output) as file, encoding(file, has_suffix(output, ".gz")) as encoded:
             encoded.writelines(line.encode() for line in command(collection, **keywords))
@@ -63,11 +63,11 @@ two_samples = options.together(click.argument("a"), click.argument("b"))
 @_writes_text
 def distance(collection: "Collection", form: str, **keywords: Any) -> Iterable[str]:
     """Write the distance between every two samples, as a square table."""
-    from obikmer_dask.analysis import formats
+    from obikmer_dask.output import phylogeny
 
-    names, lines = collection.labels, formats.tsv_lines
+    names, lines = collection.labels, phylogeny.tsv_lines
     if form == "phylip":
-        names, lines = formats.phylip_names(names), formats.phylip_lines
+        names, lines = phylogeny.phylip_names(names), phylogeny.phylip_lines
     return lines(names, collection._distances(**keywords))
 
 

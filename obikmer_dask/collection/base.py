@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Self, Unpack
 
 from obikmer_dask.analysis.summary import Info, summarise
 from obikmer_dask.analysis.verify import verify
-from obikmer_dask.coverage import GenomeEstimate, estimate_genome
 from obikmer_dask.errors import CollectionError, ParameterError
 from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.runtime.memory import cache_bytes
+from obikmer_dask.stats.coverage import GenomeEstimate, estimate_genome
 from obikmer_dask.store import cache
 from obikmer_dask.store.manifest import Manifest, read_manifest
 from obikmer_dask.store.snapshot import Snapshot

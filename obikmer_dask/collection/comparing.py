@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Unpack
 
-from obikmer_dask.analysis import spectra, trees
+from obikmer_dask.analysis import cross_spectra, trees
 from obikmer_dask.analysis.distances import distances
 from obikmer_dask.collection.base import Described
 from obikmer_dask.parameters import one_of
@@ -76,7 +76,7 @@ class Comparing(Described):
         """
         import pandas as pd
 
-        kmers = spectra.sharing_spectrum(self._snapshot, Execution.of(options))
+        kmers = cross_spectra.sharing_spectrum(self._snapshot, Execution.of(options))
         return pd.Series(kmers, pd.RangeIndex(1, len(kmers) + 1, name="samples"), name="kmers")
 
     def joint_spectrum(self, a: str, b: str, **options: Unpack[RunOptions]) -> "pd.Series":
@@ -100,5 +100,5 @@ class Comparing(Described):
         """
         import pandas as pd
 
-        *counts, kmers = spectra.joint_spectrum(self._snapshot, a, b, Execution.of(options)).T
+        *counts, kmers = cross_spectra.joint_spectrum(self._snapshot, a, b, Execution.of(options)).T
         return pd.Series(kmers, pd.MultiIndex.from_arrays(counts, names=[a, b]), name="kmers")

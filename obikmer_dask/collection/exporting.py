@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Unpack
 from obikmer_dask.analysis import views
 from obikmer_dask.analysis.dump import dump
 from obikmer_dask.analysis.selection import ExportOptions, split_options
-from obikmer_dask.analysis.unitigs.output import write_unitigs
+from obikmer_dask.analysis.unitigs.numbering import write_unitigs
 from obikmer_dask.collection.base import Described
-from obikmer_dask.runtime.output import Output
+from obikmer_dask.output.destination import Output
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Unpack
 
+from obikmer_dask.analysis.cross_spectra import joint_spectrum, sharing_spectrum
 from obikmer_dask.analysis.selection import Group, resolve_group
-from obikmer_dask.analysis.spectra import joint_spectrum, sharing_spectrum
 from obikmer_dask.collection.comparing import Comparing
-from obikmer_dask.plots import heat_map, spectra
+from obikmer_dask.plots import curves, heat_map
 from obikmer_dask.runtime.execution import Execution, RunOptions
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Plotting(Comparing):
         chosen = (
             known if labels is None else [known[n] for n in resolve_group(self._opened, labels)]
         )
-        return spectra.plot_spectra({label: self._spectrum(label) for label in chosen}, ax)
+        return curves.plot_spectra({label: self._spectrum(label) for label in chosen}, ax)
 
     def plot_sharing_spectrum(
         self, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
@@ -48,7 +48,7 @@ class Plotting(Comparing):
         --------
         >>> bees.plot_sharing_spectrum().savefig("sharing.png")
         """
-        return spectra.plot_sharing(sharing_spectrum(self._snapshot, Execution.of(options)), ax)
+        return curves.plot_sharing(sharing_spectrum(self._snapshot, Execution.of(options)), ax)
 
     def plot_joint_spectrum(
         self, a: str, b: str, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
@@ -63,7 +63,7 @@ class Plotting(Comparing):
         >>> bees.plot_joint_spectrum("dwv", "vdv1").savefig("joint.png")
         """
         joint = joint_spectrum(self._snapshot, a, b, Execution.of(options))
-        return spectra.plot_joint(joint, (a, b), ax)
+        return curves.plot_joint(joint, (a, b), ax)
 
     def plot_distances(
         self, metric: str = "jaccard", *, ax: "Axes | None" = None, **options: Unpack[RunOptions]

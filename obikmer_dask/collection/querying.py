@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from obikmer_dask.analysis.reads import Bait, filter_reads
+from obikmer_dask.analysis.read_filter import Bait, filter_reads
 from obikmer_dask.analysis.selection import Group, resolve_group
 from obikmer_dask.collection.base import Described
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.output.destination import Output, same_output
 from obikmer_dask.parameters import MAX_COUNT, whole_number
 from obikmer_dask.query import lookup
-from obikmer_dask.query.files import query_files, write_query
+from obikmer_dask.query.file_queries import query_files, write_query
+from obikmer_dask.query.sequences import Question
 from obikmer_dask.query.tables import Sequences, query_sequences
-from obikmer_dask.query.tally import Question
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.runtime.execution import Execution, RunOptions
-from obikmer_dask.runtime.output import Output, same_output
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -26,7 +26,7 @@ from obikmer_dask.store.files import (
     writing,
 )
 from obikmer_dask.store.layer_writer import LayerWriter
-from obikmer_dask.store.matrix_writer import (
+from obikmer_dask.store.matrix.dense_writer import (
     Bands,
     band_bits,
     count_type,

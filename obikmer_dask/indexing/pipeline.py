@@ -29,7 +29,7 @@ from obikmer_dask.store.files import (
 )
 from obikmer_dask.store.manifest import LayerRecord, Manifest, Sample, to_json
 from obikmer_dask.store.snapshot import Snapshot
-from obikmer_dask.store.spectra import write_spectrum
+from obikmer_dask.store.spectrum_files import write_spectrum
 from obikmer_dask.store.transaction import Transaction
 
 _FAN_IN = 8  # summaries are small, and a task costs the scheduler more than adding them

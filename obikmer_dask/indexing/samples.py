@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from obikmer_dask.coverage import estimate_genome
 from obikmer_dask.errors import ObikmerWarning, ParameterError
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.scatter import Source
@@ -14,6 +13,7 @@ from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.reading.inputs import MAX_SAMPLES
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.stats.coverage import estimate_genome
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.snapshot import Snapshot

@@ -36,14 +36,14 @@ class Fault(NamedTuple):
 
 def describe(halt: int, rest: np.ndarray, chunk: Chunk) -> str:
     """The cause and remedy of a halt of the parser before the text `rest`."""
-    if halt == parse.LONG_LINE:
+    if halt == fastx.LONG_LINE:
         return f"a header or comment is over the limit of {MAX_HEADER_BYTES:,} bytes; shorten it"
-    if halt == parse.EXTRA_QUALITY:
+    if halt == fastx.EXTRA_QUALITY:
         return f"the qualities and the sequence differ in length; {_REPAIR}"
-    if halt == parse.NO_HEADER:
+    if halt == fastx.NO_HEADER:
         return f"a header should start here, or the qualities have the wrong length; {_REPAIR}"
     letter = chr(rest[0])
-    if halt == parse.FOREIGN_BYTE or not " " < letter <= "~":
+    if halt == fastx.FOREIGN_BYTE or not " " < letter <= "~":
         return f"byte 0x{rest[0]:02x} does not belong in {chunk.source.format} text; {_REPAIR}"
     if letter == "@" and chunk.is_reads:
         return f"the read has no '+' line and no qualities; {_REPAIR}"

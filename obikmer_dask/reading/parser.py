@@ -34,16 +34,16 @@ class Parser:
         cursor["capacity"] = capacity
         cursor["record_origin"] = -1
         may_be_in_record = chunk.start != BEGINNING and not chunk.is_reads
-        cursor["expected"] = parse.SEQUENCE if may_be_in_record else parse.RECORD
+        cursor["expected"] = fastx.SEQUENCE if may_be_in_record else fastx.RECORD
 
-    def feed(self, piece: Piece) -> Iterator[parse.Parsed]:
+    def feed(self, piece: Piece) -> Iterator[fastx.Parsed]:
         """Parse a piece, and yield each block that fills. Call `restart` after using one."""
         text, at, cursor = np.frombuffer(piece, np.uint8), 0, self._cursor
         while at < len(text):
             at = fastx.parse_text(text, at, self._cursors, self._out)
-            if cursor["halt"] == parse.FULL:
+            if cursor["halt"] == fastx.FULL:
                 yield self.block()
-            elif cursor["halt"] != parse.RUNNING:
+            elif cursor["halt"] != fastx.RUNNING:
                 cause = faults.describe(cursor["halt"], text[at:], self._chunk)
                 raise self._refusal(cause, cursor["origin"] + at)
         cursor["origin"] += len(text)
@@ -51,11 +51,11 @@ class Parser:
     def finish(self) -> None:
         """Check that the text has not ended inside a read."""
         cursor = self._cursor
-        lacks_qualities = cursor["expected"] == parse.SEQUENCE or cursor["owed"] > 0
+        lacks_qualities = cursor["expected"] == fastx.SEQUENCE or cursor["owed"] > 0
         if self._chunk.is_reads and lacks_qualities:
             raise self._refusal(faults.UNFINISHED_READ, cursor["record_origin"])
 
-    def block(self) -> parse.Parsed:
+    def block(self) -> fastx.Parsed:
         """Views of what has been parsed since the last `restart`."""
         out, cursor, records = self._out, self._cursor, self._cursor["records"]
         return fastx.Parsed(

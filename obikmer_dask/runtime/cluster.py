@@ -18,10 +18,10 @@ from distributed.protocol.pickle import dumps
 from obikmer_dask import workspace
 from obikmer_dask.errors import ClusterError, ParameterError
 from obikmer_dask.runtime import checks, worker
-from obikmer_dask.runtime.graph import Call, fold_graph, map_graph
-from obikmer_dask.runtime.job import Work
 from obikmer_dask.runtime.memory import WorkerMemory, task_share
 from obikmer_dask.runtime.progress import Display
+from obikmer_dask.runtime.stage_graph import Call, fold_graph, map_graph
+from obikmer_dask.runtime.work import Work
 
 _POLL_SECONDS = 0.1
 

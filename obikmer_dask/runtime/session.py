@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from obikmer_dask import workspace
 from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.job import Work
 from obikmer_dask.runtime.memory import TASK_BYTES, budget_in_force, local_budget, parse_size
 from obikmer_dask.runtime.progress import Display
 from obikmer_dask.runtime.threads import ThreadRunner
+from obikmer_dask.runtime.work import Work
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -13,10 +13,10 @@ from dask.system import CPU_COUNT
 
 from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.graph import Key, StageGraph, fold_graph, map_graph
-from obikmer_dask.runtime.job import Job, Work
 from obikmer_dask.runtime.memory import affordable_threads, local_budget, task_share
 from obikmer_dask.runtime.progress import Display
+from obikmer_dask.runtime.stage_graph import Key, StageGraph, fold_graph, map_graph
+from obikmer_dask.runtime.work import Job, Work
 from obikmer_dask.waiting import in_background, next_from
 
 Finished = tuple[Key, list[Any]]

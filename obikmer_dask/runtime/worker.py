@@ -21,8 +21,8 @@ from distributed import Reschedule, Worker, get_worker
 from obikmer_dask.errors import ObikmerError
 from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.job import Job, Work
 from obikmer_dask.runtime.memory import WorkerMemory, budget_in_force
+from obikmer_dask.runtime.work import Job, Work
 
 TOPIC = "obikmer"
 """The Dask event topic on which workers tell clients (call, news, worker's address)."""

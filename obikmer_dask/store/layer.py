@@ -17,10 +17,11 @@ from obikmer_dask.kernels.matrix.bands import OVERFLOW
 from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
-from obikmer_dask.store import layout, shard
+from obikmer_dask.store import layout
 from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.mapping import map_file, release_pages
+from obikmer_dask.store.matrix import shard
 
 _WINDOW_BYTES = 1 << 24
 

@@ -16,7 +16,7 @@ from obikmer_dask.kernels.sequence.routing import locate_records
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
-from obikmer_dask.store.matrix import Matrix
+from obikmer_dask.store.matrix.staircase import Matrix
 from obikmer_dask.workspace import Workspace
 
 _BLOCK_CELLS = 1 << 21

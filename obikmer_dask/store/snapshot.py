@@ -15,9 +15,9 @@ from obikmer_dask.store.cache import BANDS, LAYERS
 from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.layer import Layer, identity, scheme_of
 from obikmer_dask.store.manifest import LayerRecord, Manifest
-from obikmer_dask.store.matrix import Matrix, Step
+from obikmer_dask.store.matrix.staircase import Matrix, Step
 from obikmer_dask.store.partition import Partition
-from obikmer_dask.store.spectra import read_spectrum
+from obikmer_dask.store.spectrum_files import read_spectrum
 
 _MOST_LAYERS = 4096  # mapped at once; each takes up to six of a process's 65,530 maps
 _MOST_BAND_BYTES = 1 << 30

@@ -12,15 +12,15 @@ from typing import BinaryIO
 import numpy as np
 
 from obikmer_dask.errors import InputError
-from obikmer_dask.query.files import answer_chunk, planned
-from obikmer_dask.query.tally import Question
+from obikmer_dask.output.destination import Output
+from obikmer_dask.output.export import export
+from obikmer_dask.output.scratch import shared_folder
+from obikmer_dask.query.file_queries import answer_chunk, planned
+from obikmer_dask.query.sequences import Question
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.reading.records import copy_records
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export
-from obikmer_dask.runtime.output import Output
-from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.store.files import publishing
 
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from obikmer_dask.coverage import estimate_genome
 from obikmer_dask.plots.canvas import add_legend, canvas, literal, whole_ticks
+from obikmer_dask.stats.coverage import estimate_genome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

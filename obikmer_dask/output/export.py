@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from obikmer_dask.runtime.output import Output, encoding, explaining, has_suffix, open_output
-from obikmer_dask.runtime.scratch import shared_folder
+from obikmer_dask.output.destination import Output, encoding, explaining, has_suffix, open_output
+from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
 
 Result = TypeVar("Result")

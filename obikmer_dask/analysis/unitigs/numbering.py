@@ -13,11 +13,11 @@ from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
 from obikmer_dask.kernels.graph.fragment import find_starts
 from obikmer_dask.kernels.graph.links import find_ends, find_links, format_links, format_unitigs
+from obikmer_dask.output.destination import Output, has_suffix
+from obikmer_dask.output.export import export
+from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export
-from obikmer_dask.runtime.output import Output, has_suffix
-from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import borrow

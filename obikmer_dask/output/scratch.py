@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from obikmer_dask.runtime.output import Output, explaining, replaceable_file
+from obikmer_dask.output.destination import Output, explaining, replaceable_file
 from obikmer_dask.runtime.session import Session
 
 

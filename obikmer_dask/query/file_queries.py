@@ -7,17 +7,17 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, BinaryIO
 
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.output.destination import Output, path_of
+from obikmer_dask.output.export import export
+from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.query.router import batch_bases
+from obikmer_dask.query.sequences import Answer, Question, answer
 from obikmer_dask.query.tables import column_names, to_frame, write_text
-from obikmer_dask.query.tally import Answer, Question, answer
 from obikmer_dask.reading.blocks import Block, read_blocks
 from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
 from obikmer_dask.reading.plan import BLOCK_BYTES, Chunk, plan_reading
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.runtime.export import export
 from obikmer_dask.runtime.lazy import lazy_frame
-from obikmer_dask.runtime.output import Output, path_of
-from obikmer_dask.runtime.scratch import shared_folder
 from obikmer_dask.runtime.session import Session
 
 if TYPE_CHECKING:

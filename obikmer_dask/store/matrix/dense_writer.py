@@ -8,7 +8,7 @@ import numpy as np
 from obikmer_dask.kernels.matrix.bands import OVERFLOW, paint_bits, paint_counts
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import OutputFile
-from obikmer_dask.store.shard import write_array
+from obikmer_dask.store.matrix.shard import write_array
 
 Bands = Iterable[tuple[int, np.ndarray]]
 """Each band that is not all zeros: its number and its runs, by increasing number."""

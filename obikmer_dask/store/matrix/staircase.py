@@ -13,7 +13,7 @@ from obikmer_dask.kernels.matrix.equal_rows import run_edges
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.store.cache import BANDS
 from obikmer_dask.store.layer import Layer
-from obikmer_dask.store.matrix_writer import band_bits
+from obikmer_dask.store.matrix.dense_writer import band_bits
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Where results go, and the text formats of other programs."""

@@ -1,0 +1,1 @@
+"""The matrix of a collection, in each of its layouts."""
