@@ -10,7 +10,11 @@ os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 import obikmer_dask
 from obikmer_dask.runtime.session import _current_client
-from support import READS, VIRUSES
+from support import HELPERS, ORACLES, READS, VIRUSES
+
+# Scripts and workers that the tests start import the same helpers.
+_paths = [HELPERS, ORACLES, os.environ.get("PYTHONPATH")]
+os.environ["PYTHONPATH"] = os.pathsep.join(map(str, filter(None, _paths)))
 
 settings.register_profile(
     "seeded",

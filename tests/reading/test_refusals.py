@@ -6,6 +6,11 @@ import tarfile
 import tracemalloc
 
 import pytest
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.reading import faults
+from obikmer_dask.reading.blocks import read_blocks
+from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from reading_oracle import (
     COMPRESSORS,
     bgzf,
@@ -18,11 +23,6 @@ from reading_oracle import (
     saved,
     zstd,
 )
-
-from obikmer_dask.errors import InputError
-from obikmer_dask.reading import faults
-from obikmer_dask.reading.blocks import read_blocks
-from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 
 RECORDS = [(f"r{i}", random_bases(100, i)) for i in range(50)]
 READS, GENOME, FLAT = fastq(RECORDS), fasta(RECORDS), genbank(RECORDS[:2])

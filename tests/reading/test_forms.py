@@ -8,6 +8,10 @@ from unittest import mock
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from obikmer_dask.errors import InputError, ObikmerWarning
+from obikmer_dask.reading import text
+from obikmer_dask.reading.blocks import encode_text, read_blocks
 from reading_oracle import (
     COMPRESSORS,
     bgzf,
@@ -22,10 +26,6 @@ from reading_oracle import (
     read_chunks,
     saved,
 )
-
-from obikmer_dask.errors import InputError, ObikmerWarning
-from obikmer_dask.reading import text
-from obikmer_dask.reading.blocks import encode_text, read_blocks
 
 K = 7
 LENGTHS = [200, 0, 3, 7, 64, 129, 500, 0, 90, 70, 65, 33]

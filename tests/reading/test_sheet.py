@@ -1,11 +1,11 @@
 """Sample sheets, as typed and as spreadsheets save them."""
 
 import pytest
-from reading_oracle import saved
 
 from obikmer_dask.errors import InputError, ObikmerWarning
 from obikmer_dask.reading.inputs import SampleInput, resolve_inputs
 from obikmer_dask.reading.sheet import read_metadata_table, read_sample_sheet
+from reading_oracle import saved
 
 SHEET = "label,path,site,dose\n007,data/a.fq,Orléans,1.50\nNA,b.fq,,01\n007,c.fq,Orléans,\n"
 METADATA = {"007": {"site": "Orléans", "dose": "1.50"}, "NA": {"site": "", "dose": "01"}}

@@ -4,10 +4,10 @@ import re
 
 import dask
 import pytest
-import toy_tasks
 from hypothesis import given
 from hypothesis import strategies as st
 
+import toy_tasks
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.runtime import memory
 from obikmer_dask.runtime.memory import BASE_BYTES, MB, TASK_BYTES, WorkerMemory, parse_size

@@ -25,7 +25,7 @@ from faults import (
     watching,
 )
 from obikmer_dask import CollectionError, build_collection, merge_collections, open_collection
-from support import assert_holds, build, expected_table, relatives, write_samples
+from support import HELPERS, assert_holds, build, expected_table, relatives, write_samples
 
 S0, S1, S2 = (sequences for sequences in relatives(3, length=150).values())
 OLD = {"s0": S0, "s1": S1}
@@ -202,7 +202,7 @@ def test_a_killed_process_blocks_nobody_and_its_work_is_completed(tmp_path, name
     new = contents(scene.root)
     restore(scene.root, start)
 
-    arguments = [sys.executable, Path(__file__).with_name("victim.py"), pattern, *command.split()]
+    arguments = [sys.executable, HELPERS / "victim.py", pattern, *command.split()]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(arguments, cwd=tmp_path, **pipes) as writer:
         try:

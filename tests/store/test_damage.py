@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -17,7 +16,7 @@ from obikmer_dask.indexing import index
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.manifest import read_manifest, write_manifest
 from obikmer_dask.store.partition import Partition
-from support import EVIDENCE, MODES, build, expected_table, relatives, write_samples
+from support import EVIDENCE, HELPERS, MODES, build, expected_table, relatives, write_samples
 
 SAMPLES = relatives(2, length=400)
 LAYER = "partitions/part_00000/layer_0"
@@ -180,7 +179,7 @@ def test_verify_finds_totals_that_are_not_those_of_the_matrix(tmp_path):
 
 
 def test_no_damage_crashes_the_interpreter(tmp_path):
-    script = Path(__file__).with_name("fuzzing.py")
+    script = HELPERS / "fuzzing.py"
     child = subprocess.run([sys.executable, script, tmp_path, "1"], capture_output=True, text=True)
     cases = child.stdout.splitlines()
     assert child.returncode == 0, (cases[-1:], child.stderr)

@@ -11,7 +11,9 @@ import oracle
 from obikmer_dask import build_collection
 from obikmer_dask.cli import commands
 
-DATA = Path(__file__).parents[1] / "notebooks" / "data"
+HELPERS = Path(__file__).parent
+ORACLES = HELPERS.with_name("oracles")
+DATA = Path(__file__).parents[2] / "notebooks" / "data"
 VIRUSES = DATA / "viruses"
 READS = DATA / "SRR059298_2000.fastq.gz"
 MODES = ("count", "presence", "set")

@@ -9,7 +9,6 @@ import threading
 from pathlib import Path
 
 import pytest
-from reading_oracle import read_chunks, saved
 
 from clusters import PATIENCE_SECONDS
 from interrupts import either_ctrl_c, interrupted
@@ -23,6 +22,7 @@ from obikmer_dask.reading.inputs import (
     spool_streams,
 )
 from obikmer_dask.reading.plan import plan_reading
+from reading_oracle import read_chunks, saved
 
 FASTA = b">a\nACGTA\n"
 

@@ -12,10 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
-import toy_tasks
 from dask.utils import key_split
 from distributed import Client
 
+import toy_tasks
 from clusters import running_cluster, wait_until
 from interrupts import either_ctrl_c, interrupted
 from obikmer_dask.errors import ClusterError, InputError, ParameterError

@@ -6,13 +6,13 @@ from unittest import mock
 
 import dask
 import pytest
-import unitig_oracle
 from click.testing import CliRunner
 from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oracle
+import unitig_oracle
 from obikmer_dask import ObikmerError
 from obikmer_dask.analysis.unitigs import compaction, numbering, shuffle
 from obikmer_dask.cli import commands

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
-from toy_tasks import write_line
 
 from obikmer_dask.errors import InputError, ObikmerError
 from obikmer_dask.output.export import export
 from obikmer_dask.runtime.session import session
+from toy_tasks import write_line
 
 LINES = b"n\n0\n1\n2\n"
 

@@ -1,6 +1,6 @@
 """The format page is exact, and collections of every released version still open.
 
-The fixtures are never made again: `python tests/test_format.py` makes those of a new version.
+The fixtures are never made again: `python tests/store/test_format.py` makes those of a new version.
 """
 
 import json
@@ -19,7 +19,7 @@ from obikmer_dask.indexing import count
 from obikmer_dask.store.manifest import FORMAT_VERSION
 from support import assert_holds, build, expected_table, random_dna, relatives, write_samples
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = {"exact": "count", "sparse": "count", "approx": "presence"}
 RELEASED = [(1, evidence) for evidence in KINDS]
 

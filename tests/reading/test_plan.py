@@ -6,6 +6,11 @@ import pickle
 
 import numpy as np
 import pytest
+
+from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.reading import record_samples, text
+from obikmer_dask.reading.blocks import read_blocks, sample_slices
+from obikmer_dask.reading.records import copy_records
 from reading_oracle import (
     bgzf,
     chunks_of,
@@ -21,11 +26,6 @@ from reading_oracle import (
     read_chunks,
     saved,
 )
-
-from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
-from obikmer_dask.reading import record_samples, text
-from obikmer_dask.reading.blocks import read_blocks, sample_slices
-from obikmer_dask.reading.records import copy_records
 
 RECORDS = [(f"r{i}", random_bases(i * 37 % 250, i)) for i in range(40)]
 MEGABASE = random_bases(1_000_003)

@@ -11,9 +11,9 @@ from contextlib import suppress
 import dask
 import nbformat
 import pytest
-import toy_tasks
 from nbclient import NotebookClient
 
+import toy_tasks
 from obikmer_dask.runtime import progress
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import session

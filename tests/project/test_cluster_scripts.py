@@ -13,7 +13,7 @@ from clusters import LOOPBACK, listening_hosts
 from obikmer_dask.runtime.local import connect
 from obikmer_dask.runtime.session import session
 
-SCRIPTS = Path(__file__).parents[1] / "cluster"
+SCRIPTS = Path(__file__).parents[2] / "cluster"
 
 SBATCH = """#!/bin/sh
 cp "$1" job.sh

@@ -11,7 +11,7 @@ from nbclient import NotebookClient
 import oracle
 from support import READS, VIRUSES
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
+FOLDER = Path(__file__).parents[2] / "notebooks"
 SAYS = {
     "1_build_and_query.ipynb": "http://127.0.0.1:",
     "2_spectra_and_thresholds.ipynb": "The assembly lacks 10% of the reads' k-mers.",

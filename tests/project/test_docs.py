@@ -11,7 +11,7 @@ import pytest
 from obikmer_dask import Collection
 from obikmer_dask.cli import commands
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
