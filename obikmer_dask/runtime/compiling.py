@@ -8,7 +8,7 @@ from contextlib import contextmanager
 @contextmanager
 def on_compile(listener: Callable[[], None]) -> Iterator[None]:
     """Call `listener` before each compilation, provided that kernels are imported by now."""
-    listeners = getattr(sys.modules.get("obikmer_dask.kernels.jit"), "compile_listeners", [])
+    listeners = getattr(sys.modules.get("obikmer_dask.kernels.cache"), "compile_listeners", [])
     listeners.append(listener)
     try:
         yield

@@ -152,16 +152,15 @@ def test_a_paused_build_says_what_is_missing(c):
 
 def test_kernels_are_loaded_where_nothing_can_be_written(c):
     script = f"""
-import tempfile
 from obikmer_dask import open_collection
-from obikmer_dask.kernels import jit
+from obikmer_dask.kernels import cache
 
-def refuse(**_):
+def refuse(*_):
     raise PermissionError
 
 if {{}}:
-    tempfile.TemporaryFile = refuse  # how numba tries a folder
-    jit.compile_listeners.append(lambda: print("compiling"))
+    cache._write_whole = refuse
+    cache.compile_listeners.append(lambda: print("compiling"))
 print(open_collection("c").lookup("{KMER}").tolist())
 """
     for is_read_only in (False, True):

@@ -10,7 +10,7 @@ from obikmer_dask.errors import InputError
 from obikmer_dask.runtime.cancel import Cancelled, check_cancelled
 from obikmer_dask.runtime.memory import cache_bytes
 
-JIT = "obikmer_dask.kernels.jit"
+CACHE = "obikmer_dask.kernels.cache"
 
 
 def wait_for(path):
@@ -104,9 +104,9 @@ def claim_version(text):
 
 
 def import_fake_kernels():
-    sys.modules.setdefault(JIT, types.SimpleNamespace(compile_listeners=[]))
+    sys.modules.setdefault(CACHE, types.SimpleNamespace(compile_listeners=[]))
 
 
 def compile_kernel(item):
-    for listener in sys.modules[JIT].compile_listeners:
+    for listener in sys.modules[CACHE].compile_listeners:
         listener()

@@ -94,10 +94,10 @@ def test_progress_can_be_forced(shown, capsys):
 
 @pytest.mark.parametrize(("shown", "times"), [(None, 1), (False, 0)])
 def test_compiling_is_announced_once(shown, times, capsys, monkeypatch):
-    from obikmer_dask.kernels import jit
+    from obikmer_dask.kernels import cache
 
     monkeypatch.setattr(progress, "_compiling_unsaid", threading.Semaphore())
     with session(progress=shown) as opened:
         opened.map("toy", toy_tasks.compile_kernel, range(4))
     assert capsys.readouterr().err.count("Compiling") == times
-    assert jit.compile_listeners == []
+    assert cache.compile_listeners == []
