@@ -87,11 +87,12 @@ class KernelCache:
             from numba.core.serialize import dumps
 
             if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
-                return None
+                return
             name, code = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
             for folder in _folders():
                 with suppress(OSError):
-                    return _write_whole(folder / name, hashlib.sha256(code).digest() + code)
+                    _write_whole(folder / name, hashlib.sha256(code).digest() + code)
+                    return
 
     def flush(self) -> None:
         """Nothing here can be out of date."""
