@@ -20,7 +20,7 @@ from obikmer_dask.indexing.samples import (
     warn_of_empty_samples,
     with_bounds,
 )
-from obikmer_dask.indexing.scatter import Source, scatter_partition
+from obikmer_dask.indexing.scatter_collection import Source, scatter_partition
 from obikmer_dask.parameters import MAX_COUNT, MODES, Bounds, Parameters, expected_kmers
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes

@@ -1,4 +1,4 @@
-"""Count one partition: gather its records from the run files, and go through them cell by cell."""
+"""Count a partition: gather its records from the shuffle files, then take them cell by cell."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.indexing.shuffle_files import Run, Slice, open_run
+from obikmer_dask.indexing.shuffle_files import ShuffleFile, Slice, open_shuffle_file
 from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.counting.cell import Limits, explode, new_cell, retag
 from obikmer_dask.kernels.counting.piece import EXHAUSTED, OVERSIZED, count_cells, new_counted
@@ -38,7 +38,7 @@ class Count:
     """What the tasks that count share. `bounds` is samples × (least, most)."""
 
     scratch: Path
-    runs: list[Run]
+    files: list[ShuffleFile]
     k: int
     bounds: np.ndarray
     task_memory: int
@@ -50,14 +50,14 @@ class Count:
         affordable = (self.task_memory - _COUNTER_BYTES) // _SORTER_BYTES
         return max(min(affordable, _MOST_CAPACITY), LIMITS.cell_records)
 
-    def slices(self, partition: int) -> list[tuple[Run, list[Slice]]]:
+    def slices(self, partition: int) -> list[tuple[ShuffleFile, list[Slice]]]:
         """Where a partition's records are, in the order of the input."""
         found = []
-        for run in self.runs:
-            if run.first <= partition < run.stop:
-                with open_run(self.scratch / run.name) as reader:
+        for file in self.files:
+            if file.first <= partition < file.stop:
+                with open_shuffle_file(self.scratch / file.name) as reader:
                     if slices := reader.slices(partition):
-                        found.append((run, slices))
+                        found.append((file, slices))
         return found
 
 
@@ -80,13 +80,15 @@ class Counter:
         self._cell = new_cell(job.limits, workspace)
         self._tally, self._piece = new_counted(job.limits, job.bounds, workspace)
 
-    def pieces(self, partition: int, found: list[tuple[Run, list[Slice]]]) -> Iterator[Piece]:
+    def pieces(
+        self, partition: int, found: list[tuple[ShuffleFile, list[Slice]]]
+    ) -> Iterator[Piece]:
         """The k-mers that pass the bounds, by increasing key, from the partition's slices."""
         total = sum(part.records for _, slices in found for part in slices)
         shift = max(CELL_BITS - ((total - 1) // _CELL_RECORDS).bit_length(), 0)
         with self._sorter("cell", found[0][0].width) as cells:
-            for run, slices in found:
-                self._gather(partition, run, slices, shift, cells)
+            for file, slices in found:
+                self._gather(partition, file, slices, shift, cells)
             yield from self._walk(cells, 0, shift + SPLIT_BITS)
         samples, counts = np.nonzero(common := self._piece.spectra[:, :-1])
         self.spectra += Spectra.of(samples, counts, common[samples, counts])
@@ -95,10 +97,10 @@ class Counter:
         return Sorter(name, width, self._job.capacity, self._workspace, self._job.scratch)
 
     def _gather(
-        self, partition: int, run: Run, slices: list[Slice], shift: int, cells: Sorter
+        self, partition: int, file: ShuffleFile, slices: list[Slice], shift: int, cells: Sorter
     ) -> None:
         check_cancelled()
-        with open_run(self._job.scratch / run.name) as reader:
+        with open_shuffle_file(self._job.scratch / file.name) as reader:
             for sample, offset, left, expected in slices:
                 summed = partition + 1
                 while left:

@@ -15,7 +15,7 @@ from obikmer_dask.indexing import count
 from obikmer_dask.indexing.index import Index, Summary, count_partition, index_partition
 from obikmer_dask.indexing.request import Request
 from obikmer_dask.indexing.scatter import Scatter
-from obikmer_dask.indexing.shuffle_files import Run
+from obikmer_dask.indexing.shuffle_files import ShuffleFile
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.spectra import Spectra
@@ -47,7 +47,7 @@ class Pipeline:
 
     def __init__(self, change: Transaction, session: Session, request: Request) -> None:
         self._change, self._session, self._request = change, session, request
-        self._runs: list[Run] = []
+        self._files: list[ShuffleFile] = []
         self._seconds: dict[str, float] = {}
 
     def _begin(self, scratch: str | None) -> None:
@@ -61,7 +61,7 @@ class Pipeline:
             return False
         self._begin(self._change.job.scratch)
         self.draft, self._seconds = Manifest.from_dict(saved["draft"]), saved["seconds"]
-        self._runs = [Run(**run) for run in saved["runs"]]
+        self._files = [ShuffleFile(**file) for file in saved["files"]]
         self._change.mark("scattered")
         return True
 
@@ -74,27 +74,27 @@ class Pipeline:
     def scatter(
         self,
         draft: Manifest,
-        function: Callable[..., Run],
+        function: Callable[..., ShuffleFile],
         items: Iterable[Any],
         *args: Any,
         wording: str = "",
     ) -> None:
-        """Make a run file of each item. `wording` is kept for whoever resumes."""
+        """Make a shuffle file of each item. `wording` is kept for whoever resumes."""
         self.draft = draft
         self._begin(self._session.scratch)
         self._change.unmark()
         self._change.publish_draft(draft)
         job = Scatter(self._change.scratch, draft.parameters, self._session.task_memory)
         with self._timed("scatter"):
-            self._runs = self._session.map("scatter", function, items, job, *args)
-        runs = [asdict(run) for run in self._runs]
-        saved = {"draft": draft.to_dict(), "runs": runs, "seconds": self._seconds}
+            self._files = self._session.map("scatter", function, items, job, *args)
+        files = [asdict(file) for file in self._files]
+        saved = {"draft": draft.to_dict(), "files": files, "seconds": self._seconds}
         replace_file(self._change.folder / _SCATTERED, to_json(saved | {"wording": wording}))
         self._change.mark("scattered")
 
     def _count_job(self, bounds: np.ndarray) -> count.Count:
         k, memory = self.draft.parameters.k, self._session.task_memory
-        return count.Count(self._change.scratch, self._runs, k, bounds, memory, count.LIMITS)
+        return count.Count(self._change.scratch, self._files, k, bounds, memory, count.LIMITS)
 
     def count(self) -> Spectra:
         """Take the spectra and nothing else."""
@@ -165,8 +165,8 @@ class Pipeline:
 def saved_scatter(change: Transaction) -> dict[str, Any] | None:
     """The record of the pending job's scatter stage, if it is complete and its files are there."""
     if change.pending is not None:
-        with suppress(OSError, ValueError):
+        with suppress(OSError, ValueError, KeyError):
             saved = json.loads((change.folder / _SCATTERED).read_bytes())
-            if all((change.scratch / run["name"]).exists() for run in saved["runs"]):
+            if all((change.scratch / file["name"]).exists() for file in saved["files"]):
                 return saved
     return None

@@ -9,7 +9,7 @@ from obikmer_dask.errors import CollectionError
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.request import Request, make_request, refuse_other_work
 from obikmer_dask.indexing.samples import carried_over
-from obikmer_dask.indexing.scatter import Source, scatter_partition
+from obikmer_dask.indexing.scatter_collection import Source, scatter_partition
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes

@@ -8,7 +8,7 @@ import numpy as np
 
 from obikmer_dask.errors import ObikmerWarning, ParameterError
 from obikmer_dask.indexing.pipeline import Pipeline
-from obikmer_dask.indexing.scatter import Source
+from obikmer_dask.indexing.scatter_collection import Source
 from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.reading.inputs import MAX_SAMPLES
 from obikmer_dask.runtime.cancel import check_cancelled

@@ -1,6 +1,6 @@
-"""Run files: the shuffle between scatter and count, through shared storage.
+"""Shuffle files: the way between scatter and count, through shared storage.
 
-A run file is a series of segments, then a list of them. A segment is the records of one sample in
+A file is a series of segments, then a list of them. A segment is the records of one sample in
 the order of their partition, then a table that gives each partition's offset, records and checksum.
 """
 
@@ -23,8 +23,8 @@ _FOOTER_BYTES = 40
 
 
 @dataclass(frozen=True)
-class Run:
-    """A run file, the words in its records, and the partitions from `first` to before `stop`."""
+class ShuffleFile:
+    """A shuffle file, the words in its records, and its partitions: `first` to before `stop`."""
 
     name: str
     width: int
@@ -41,7 +41,7 @@ class Slice(NamedTuple):
     checksum: int
 
 
-class RunWriter:
+class ShuffleWriter:
     """Callers fill `records` and `routes` from `filled` on, and `flush` when they lack room."""
 
     def __init__(
@@ -82,8 +82,8 @@ class RunWriter:
         self._file.write(np.append(listing, checksum(listing)))
 
 
-class RunReader:
-    """An open run file."""
+class ShuffleReader:
+    """An open shuffle file."""
 
     def __init__(self, path: Path, descriptor: int) -> None:
         self._path, self._descriptor = path, descriptor
@@ -99,8 +99,8 @@ class RunReader:
             raise self.damaged()
         return array
 
-    def listing(self) -> tuple[Run, list[list[int]]]:
-        """The description of the run, and the sample and table offset of each segment."""
+    def listing(self) -> tuple[ShuffleFile, list[list[int]]]:
+        """The description of the file, and the sample and table offset of each segment."""
         end = os.fstat(self._descriptor).st_size - _FOOTER_BYTES
         segments, *fields, expected = self.read_into(np.empty(5, np.int64), end).tolist()
         if not 0 <= 16 * segments <= end:
@@ -108,7 +108,7 @@ class RunReader:
         listing = self.read_into(np.empty(2 * segments + 4, np.int64), end - 16 * segments)
         if checksum(listing) != expected:
             raise self.damaged()
-        return Run(self._path.name, *fields), listing[:-4].reshape(-1, 2).tolist()
+        return ShuffleFile(self._path.name, *fields), listing[:-4].reshape(-1, 2).tolist()
 
     def slices(self, partition: int) -> list[Slice]:
         """Where a partition's records are."""
@@ -123,8 +123,8 @@ class RunReader:
 
 
 @contextmanager
-def open_run(path: Path) -> Iterator[RunReader]:
-    """Open a run file."""
+def open_shuffle_file(path: Path) -> Iterator[ShuffleReader]:
+    """Open a shuffle file."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
     except OSError as error:
@@ -132,7 +132,7 @@ def open_run(path: Path) -> Iterator[RunReader]:
             f"cannot read the scratch file {path}: {error.strerror}; run the same command again"
         ) from error
     try:
-        yield RunReader(path, descriptor)
+        yield ShuffleReader(path, descriptor)
     finally:
         os.close(descriptor)
 

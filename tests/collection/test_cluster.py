@@ -155,7 +155,7 @@ def test_a_worker_killed_in_each_stage_changes_nothing(cluster, inputs, expected
 
     for worker in [cluster.add_worker(wait=False) for _ in range(3)]:
         cluster.address_of(worker)
-    for stop_after, name in [("scatter", "run_000001"), ("count", "spectra_"), (None, "part_")]:
+    for stop_after, name in [("scatter", "shuffle_000001"), ("count", "spectra_"), (None, "part_")]:
         with ThreadPoolExecutor() as pool, gates.closed(cluster.client, tmp_path, name) as gate:
             working = pool.submit(run, stop_after=stop_after)
             pid = gate.wait_for_a_task()
@@ -267,7 +267,7 @@ def test_the_same_call_resumes_after_the_scheduler_is_lost(cluster, inputs, expe
 
     (folder := tmp_path / "doomed").mkdir()
     with ThreadPoolExecutor() as pool, running_cluster(folder, workers=1) as doomed:
-        gate = gates.Gate.install(doomed.client, tmp_path, "run_000002")
+        gate = gates.Gate.install(doomed.client, tmp_path, "shuffle_000002")
         working = pool.submit(run, doomed.client)
         gate.wait_for_a_task()
         doomed.scheduler.kill()

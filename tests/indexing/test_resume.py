@@ -48,9 +48,9 @@ def run(inputs, root):
 
 @pytest.fixture
 def work_done():
-    """Gives the numbers of run files written and partitions counted since it was last called."""
+    """Gives the numbers of shuffle files written and partitions counted since its last call."""
     with (
-        mock.patch.object(scatter, "RunWriter", wraps=scatter.RunWriter) as writers,
+        mock.patch.object(scatter, "ShuffleWriter", wraps=scatter.ShuffleWriter) as writers,
         mock.patch.object(index, "Counter", wraps=index.Counter) as counters,
     ):
 
@@ -84,7 +84,7 @@ def sentinels(root):
 
 
 def test_states_and_their_sentinels(run, root):
-    kill(at_rename("run_"), run)
+    kill(at_rename("shuffle_"), run)
     assert (open_collection(root).state, sentinels(root)) == ("empty", set())
     for stop, state, done in [
         ("scatter", "scattered", {"scatter"}),
@@ -126,7 +126,7 @@ def test_finished_tasks_are_not_redone(run, inputs, tmp_path, work_done):
     whole = build_collection(inputs, tmp_path / "whole.obk", partition_bits=2)
     runs, _ = work_done()
     assert runs > 3
-    kill(at_rename("run_", skip=2), run)
+    kill(at_rename("shuffle_", skip=2), run)
     work_done()
     kill(at_rename("part_", skip=3), run)
     assert work_done() == (runs - 2, PARTITIONS)
@@ -226,7 +226,7 @@ def test_changed_inputs_are_refused_until_overwrite(run, inputs, tmp_path, chang
 
 
 def test_an_input_that_changes_while_it_is_read_commits_nothing(run, inputs, root):
-    is_due = at_rename("run_", skip=1)
+    is_due = at_rename("shuffle_", skip=1)
     with (
         watching(lambda *step: is_due(*step) and edit(inputs["a"])),
         pytest.raises(InputError, match=r"0\.fa: the file changed while it was being read"),
@@ -246,7 +246,7 @@ def test_scratch_goes_when_done_and_nothing_else_does(run, tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     (scratch / "notes.txt").touch()
     run(stop_after="scatter", scratch=scratch)
-    assert list(scratch.rglob("run_*"))
+    assert list(scratch.rglob("shuffle_*"))
     assert_holds(run(), rows())
     assert os.listdir(scratch) == ["notes.txt"]
 
@@ -256,7 +256,7 @@ def test_a_scratch_folder_that_fails_can_be_replaced(run, inputs, tmp_path, repl
     with pytest.raises(CollectionError, match=r"cannot write .*0\.fa"):
         run(scratch=inputs["a"])
     small = tmp_path / "small"
-    with watching(FullDisk(at_rename("run_", skip=1))), pytest.raises(CollectionError):
+    with watching(FullDisk(at_rename("shuffle_", skip=1))), pytest.raises(CollectionError):
         run(scratch=small)
     run(scratch=replacement and tmp_path / replacement, stop_after="scatter")
     assert os.listdir(small) == []
@@ -266,7 +266,7 @@ def test_a_scratch_folder_that_fails_can_be_replaced(run, inputs, tmp_path, repl
 def test_lost_scratch_is_made_again(run, root, tmp_path):
     run(stop_after="count", scratch=tmp_path / "scratch")
     shutil.rmtree(tmp_path / "scratch")
-    kill(at_rename("run_"), run, scratch=tmp_path / "scratch")
+    kill(at_rename("shuffle_"), run, scratch=tmp_path / "scratch")
     assert open_collection(root).state == "empty"
     assert_holds(run(scratch=tmp_path / "scratch"), rows())
 
@@ -274,7 +274,7 @@ def test_lost_scratch_is_made_again(run, root, tmp_path):
 @pytest.mark.parametrize("offset", [0, -60, -1])
 def test_damaged_scratch_is_named_and_made_again(run, root, offset):
     run(stop_after="scatter")
-    path = min(root.rglob("run_*"))
+    path = min(root.rglob("shuffle_*"))
     data = bytearray(path.read_bytes())
     data[offset] ^= 1
     path.write_bytes(data)

@@ -1,4 +1,4 @@
-"""Records on their way from the tasks of one stage to those of the next, through run files."""
+"""Records on their way from the tasks of one stage to the next, through shuffle files."""
 
 import uuid
 from collections.abc import Iterable, Iterator
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.indexing.shuffle_files import RunWriter, open_run
+from obikmer_dask.indexing.shuffle_files import ShuffleWriter, open_shuffle_file
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.store.files import OutputFile, checksum, publishing
@@ -33,18 +33,18 @@ class Parcel:
 class Sender:
     """Takes the records of one task. Those with the same route stay in order."""
 
-    def __init__(self, name: str, run: RunWriter) -> None:
-        self.parcel, self._run = Parcel(name, 0), run
+    def __init__(self, name: str, writer: ShuffleWriter) -> None:
+        self.parcel, self._writer = Parcel(name, 0), writer
 
     def add(self, records: np.ndarray, routes: np.ndarray | int = 0) -> None:
-        run, routes = self._run, np.broadcast_to(routes, len(records))
+        writer, routes = self._writer, np.broadcast_to(routes, len(records))
         self.parcel = Parcel(self.parcel.name, self.parcel.records + len(records))
-        while count := min(len(records), len(run.routes) - run.filled):
-            free = slice(run.filled, run.filled + count)
-            run.records[free], run.routes[free] = records[:count], routes[:count]
-            records, routes, run.filled = records[count:], routes[count:], free.stop
-            if run.filled == len(run.routes):
-                run.flush()
+        while count := min(len(records), len(writer.routes) - writer.filled):
+            free = slice(writer.filled, writer.filled + count)
+            writer.records[free], writer.routes[free] = records[:count], routes[:count]
+            records, routes, writer.filled = records[count:], routes[count:], free.stop
+            if writer.filled == len(writer.routes):
+                writer.flush()
 
 
 @dataclass(frozen=True)
@@ -62,16 +62,16 @@ class Shuffle:
 
     @contextmanager
     def sending(self) -> Iterator[Sender]:
-        """Each run of a task has a file of its own, which is only read once it is `received`."""
+        """Each try of a task has a file of its own, which is only read once it is `received`."""
         path = self.folder / uuid.uuid4().hex
         with (
             publishing(path) as new,
             OutputFile(new, summed=False) as file,
             borrow("shuffle") as workspace,
         ):
-            run = RunWriter(file, self.bits, self.width, _SEGMENT_RECORDS, workspace)
-            yield Sender(path.name, run)
-            run.finish()
+            writer = ShuffleWriter(file, self.bits, self.width, _SEGMENT_RECORDS, workspace)
+            yield Sender(path.name, writer)
+            writer.finish()
 
     def received(self, parcels: Iterable[Parcel]) -> "Shuffle":
         """The shuffle with what the tasks have sent."""
@@ -87,16 +87,16 @@ class Shuffle:
         slices = {}
         for parcel in self.parcels:
             check_cancelled()
-            with open_run(self.folder / parcel.name) as run:
-                slices[parcel.name] = [(n, part) for n in bucket for part in run.slices(n)]
+            with open_shuffle_file(self.folder / parcel.name) as reader:
+                slices[parcel.name] = [(n, part) for n in bucket for part in reader.slices(n)]
         total = sum(part.records for parts in slices.values() for _, part in parts)
         records = rest = workspace.empty("bucket", (total, self.width), np.uint64)
         for name, parts in slices.items():
-            with open_run(self.folder / name) as run:
+            with open_shuffle_file(self.folder / name) as reader:
                 for n, part in parts:
                     filled, rest = rest[: part.records], rest[part.records :]
-                    if checksum(run.read_into(filled, part.offset), n + 1) != part.checksum:
-                        raise run.damaged()
+                    if checksum(reader.read_into(filled, part.offset), n + 1) != part.checksum:
+                        raise reader.damaged()
         return records
 
     def delete(self) -> None:

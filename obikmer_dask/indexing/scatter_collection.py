@@ -1,0 +1,81 @@
+"""Scatter a collection: its paths become records that are weighted by their counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from obikmer_dask.indexing.scatter import Scatter, describe, low_complexity, shuffle_writer
+from obikmer_dask.indexing.shuffle_files import ShuffleFile, ShuffleWriter
+from obikmer_dask.kernels.counting.weights import most_weighted, weigh
+from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.kernels.sequence.superkmer import EXTRA, origins, spell
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.layer import scheme_of
+from obikmer_dask.store.partition import Block
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import Workspace, borrow
+
+
+@dataclass(frozen=True)
+class Source:
+    """A collection as input. `samples` is each column's new number, or -1 to leave it out."""
+
+    snapshot: Snapshot
+    samples: list[int]
+    keep: Callable[[Block], np.ndarray] | None = None
+
+
+def scatter_partition(task: tuple[int, int], job: Scatter, sources: list[Source]) -> ShuffleFile:
+    """Scatter one partition of one source collection, unless an earlier try has."""
+    number, partition = task
+    source, path = sources[number], job.scratch / f"shuffle_{number:06d}_part_{partition:05d}"
+    if not path.exists():
+        least = 2 * most_weighted(source.snapshot.width)
+        with borrow("build") as workspace, shuffle_writer(path, job, 3, least, workspace) as writer:
+            for block in source.snapshot.partition(partition).blocks():
+                check_cancelled()
+                _scatter_block(block, source, job.parameters, writer, workspace)
+    return describe(path)
+
+
+def _scatter_block(
+    block: Block,
+    source: Source,
+    parameters: Parameters,
+    writer: ShuffleWriter,
+    workspace: Workspace,
+) -> None:
+    values, samples = _new_columns(block, source, parameters.mode)
+    # The paths are cut afresh, since the new collection may have another m.
+    codes, k = spell(block.paths, parameters.k), parameters.k
+    skip = low_complexity(codes, parameters, workspace)
+    records, routes = cut_all(codes, scheme_of(parameters), workspace, skip)
+    starts = first_rows(block.paths)[:-1] + k * np.arange(len(block.paths))
+    positions = origins(records)
+    records[:, EXTRA] = positions - k * (np.searchsorted(starts, positions, "right") - 1)  # rows
+    since = np.empty(len(samples), np.int64)
+    while True:
+        free = writer.records[writer.filled :], writer.routes[writer.filled :]
+        done, made = weigh(records, routes, values, samples, k, *free, since)
+        writer.filled += made
+        if done == len(records):
+            return
+        records, routes = records[done:], routes[done:]
+        writer.flush()
+
+
+def _new_columns(block: Block, source: Source, mode: str) -> tuple[np.ndarray, np.ndarray]:
+    """A block's values as the new collection is to have them, and the sample of each column."""
+    values, samples = block.values, np.array(source.samples)
+    if (samples < 0).any():
+        values, samples = values[:, samples >= 0], samples[samples >= 0]
+    if mode == "set":
+        values, samples = (values.max(axis=1, keepdims=True) != 0).view(np.uint8), samples[:1]
+    elif mode == "presence":
+        values = (values != 0).view(np.uint8)
+    if source.keep is not None:
+        values = values * source.keep(block)[:, None]
+    return np.ascontiguousarray(values), samples
