@@ -8,8 +8,8 @@ import functools
 import hashlib
 import os
 import pickle
-import re
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,21 +18,13 @@ from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
 
-_KERNELS = Path(__file__).parent
-_IMPORT = re.compile(r"^from obikmer_dask\.kernels\.([\w.]+) import", re.MULTILINE)
 _DIGEST_BYTES = 32
+_UNUSED_SECONDS = 30 * 24 * 3600
 
 compile_listeners: list[Callable[[], None]] = []
 """Called whenever a kernel is missing from the cache and is about to be compiled."""
-
-
-@functools.cache
-def _source_digest(path: Path) -> str:
-    """Hash a module together with the kernel modules that it imports, which numba would ignore."""
-    source = path.read_text(encoding="utf-8")
-    imported = (_KERNELS / f"{name.replace('.', '/')}.py" for name in _IMPORT.findall(source))
-    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()
 
 
 def _folders() -> list[Path]:
@@ -40,12 +32,12 @@ def _folders() -> list[Path]:
     if chosen := numba.config.CACHE_DIR:
         return [Path(chosen, "obikmer-dask")]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [_KERNELS / "__pycache__", Path(home, "obikmer-dask")]
+    return [Path(__file__).with_name("__pycache__"), Path(home, "obikmer-dask")]
 
 
 def _write_whole(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.kernel")
     try:
         temporary.write_bytes(data)
         temporary.replace(path)
@@ -53,46 +45,72 @@ def _write_whole(path: Path, data: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
+@functools.cache
+def _prune(folder: Path) -> None:
+    """Delete what has long gone unused. Another digest may be another node's, and still wanted."""
+    for path in folder.iterdir():
+        if path.suffix in (".kernel", ".nbi", ".nbc"):
+            with suppress(OSError):
+                status = path.stat()
+                if max(status.st_atime, status.st_mtime) < time.time() - _UNUSED_SECONDS:
+                    path.unlink()
+
+
+def _layout(kind: Any) -> Any:
+    """A numba type in full: the name of a named tuple leaves out the order of its fields."""
+    members = getattr(kind, "types", ())
+    return repr(kind), getattr(kind, "fields", None), [*map(_layout, members)]
+
+
 class KernelCache:
     """What a numba dispatcher asks of its cache. Any failure only costs a compilation."""
 
-    cache_path = None
-
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Any, source: str, replaced: Any) -> None:
         self._name = function.__name__
-        # Now, not at the first call: by then an upgrade may have replaced the files.
-        self._source = _source_digest(Path(function.__code__.co_filename))
+        enclosed = pickle.dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        self._origin = source, function.__module__, function.__code__.co_firstlineno, enclosed
+        self._replaced = replaced
+
+    @classmethod
+    def install(cls, dispatcher: Any, source: str) -> None:
+        """Stand in for a dispatcher's idle cache, if that is still called as we expect."""
+        with suppress(Exception):
+            idle = dispatcher._cache
+            if all(m.__code__.co_argcount == 3 for m in (idle.load_overload, idle.save_overload)):
+                dispatcher._cache = cls(dispatcher.py_func, source, idle)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._replaced, name)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        tools = sys.version, numba.__version__, llvmlite.__version__, codegen.magic_tuple()
-        options = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)
-        described = repr((self._source, signature, tools, options))
+        tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        options = bool(numba.config.BOUNDSCHECK), int(numba.config.OPT), codegen.magic_tuple()
+        described = repr((self._origin, [*map(_layout, signature)], tools, options))
         return f"{self._name}-{hashlib.sha256(described.encode()).hexdigest()[:32]}.kernel"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
         for folder in _folders():
             with suppress(Exception):
                 from numba.core.compiler import CompileResult
 
-                data = (folder / self._file_name(signature, context.codegen())).read_bytes()
+                data = (folder / self._file_name(sig, target_context.codegen())).read_bytes()
                 digest, code = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
                 if hashlib.sha256(code).digest() == digest:
-                    return CompileResult._rebuild(context, *pickle.loads(code))
+                    return CompileResult._rebuild(target_context, *pickle.loads(code))
         for listener in compile_listeners:
             listener()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, sig: Any, cres: Any) -> None:
         with suppress(Exception):
             from numba.core.serialize import dumps
 
-            if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
+            if cres.library.has_dynamic_globals:  # addresses that hold in this process only
                 return
-            name, code = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
+            name, code = self._file_name(sig, cres.codegen), dumps(cres._reduce())
             for folder in _folders():
                 with suppress(OSError):
                     _write_whole(folder / name, hashlib.sha256(code).digest() + code)
+                    if not numba.config.CACHE_DIR:  # a folder that the user chose is theirs to tidy
+                        _prune(folder)
                     return
-
-    def flush(self) -> None:
-        """Nothing here can be out of date."""

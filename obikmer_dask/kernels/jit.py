@@ -6,22 +6,47 @@ The price is that a kernel cannot allocate, nor return a view: callers pass the 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 
 from obikmer_dask.kernels.cache import KernelCache
+from obikmer_dask.kernels.sources import source_digest
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+def _can_drop_reference_counts() -> bool:
+    """Whether numba still has that private option."""
+    with suppress(Exception):
+        from numba.core.cpu import CPUTargetOptions
+
+        return hasattr(CPUTargetOptions, "_nrt")
+    return False
+
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+if _can_drop_reference_counts():
+    _OPTIONS["_nrt"] = False
+
+
+def _source_of(function: Callable[..., Any]) -> str | None:
+    """Hashed on import, not at the first call: by then an upgrade may have replaced the files."""
+    with suppress(OSError, ValueError, ImportError):
+        return source_digest(Path(function.__code__.co_filename))
+    return None
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    # Code that counts references needs a runtime that only a compilation starts.
+    if "_nrt" in _OPTIONS and (source := _source_of(function)):
+        KernelCache.install(dispatcher, source)
     return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, to be inlined in them."""
+    _source_of(function)  # remembered for the kernels that are imported later
     return numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function)
