@@ -15,6 +15,7 @@ from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
 from obikmer_dask.kernels.sequence.superkmer import MAX_KMERS
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.files import checksum
 from obikmer_dask.workspace import Workspace
@@ -41,13 +42,12 @@ class Count:
     files: list[ShuffleFile]
     k: int
     bounds: np.ndarray
-    task_memory: int
     limits: Limits
 
     @property
     def capacity(self) -> int:
         """The records that a sorter may hold."""
-        affordable = (self.task_memory - _COUNTER_BYTES) // _SORTER_BYTES
+        affordable = (task_memory() - _COUNTER_BYTES) // _SORTER_BYTES
         return max(min(affordable, _MOST_CAPACITY), LIMITS.cell_records)
 
     def slices(self, partition: int) -> list[tuple[ShuffleFile, list[Slice]]]:

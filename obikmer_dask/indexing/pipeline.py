@@ -84,7 +84,7 @@ class Pipeline:
         self._begin(self._session.scratch)
         self._change.unmark()
         self._change.publish_draft(draft)
-        job = Scatter(self._change.scratch, draft.parameters, self._session.task_memory)
+        job = Scatter(self._change.scratch, draft.parameters)
         with self._timed("scatter"):
             self._files = self._session.map("scatter", function, items, job, *args)
         files = [asdict(file) for file in self._files]
@@ -93,8 +93,8 @@ class Pipeline:
         self._change.mark("scattered")
 
     def _count_job(self, bounds: np.ndarray) -> count.Count:
-        k, memory = self.draft.parameters.k, self._session.task_memory
-        return count.Count(self._change.scratch, self._files, k, bounds, memory, count.LIMITS)
+        k = self.draft.parameters.k
+        return count.Count(self._change.scratch, self._files, k, bounds, count.LIMITS)
 
     def count(self) -> Spectra:
         """Take the spectra and nothing else."""

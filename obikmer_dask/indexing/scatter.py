@@ -14,6 +14,7 @@ from obikmer_dask.parameters import Parameters
 from obikmer_dask.reading.blocks import sample_slices
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.store.files import OutputFile, checksum, publishing
 from obikmer_dask.store.layer import scheme_of
 from obikmer_dask.workspace import Workspace, borrow
@@ -28,7 +29,6 @@ class Scatter:
 
     scratch: Path
     parameters: Parameters
-    task_memory: int
 
 
 @contextmanager
@@ -36,8 +36,9 @@ def shuffle_writer(
     path: Path, job: Scatter, width: int, least: int, workspace: Workspace
 ) -> Iterator[ShuffleWriter]:
     wanted = max(job.parameters.partitions * _SLICE_RECORDS, _LEAST_SEGMENT)
-    capacity = max(min(wanted, job.task_memory // 2 // (16 * width + 4)), least)
-    with publishing(path) as temporary, OutputFile(temporary, summed=False) as file:
+    capacity = max(min(wanted, task_memory() // 2 // (16 * width + 4)), least)
+    # A twin with other memory cuts other segments, and must not replace a file that is being read.
+    with publishing(path, replaces=False) as temporary, OutputFile(temporary, summed=False) as file:
         bits = scheme_of(job.parameters).partition_bits
         writer = ShuffleWriter(file, bits, width, capacity, workspace)
         yield writer

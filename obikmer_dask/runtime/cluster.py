@@ -18,7 +18,7 @@ from distributed.protocol.pickle import dumps
 from obikmer_dask import workspace
 from obikmer_dask.errors import ClusterError, ParameterError
 from obikmer_dask.runtime import checks, worker
-from obikmer_dask.runtime.memory import WorkerMemory, task_share
+from obikmer_dask.runtime.memory import WorkerMemory
 from obikmer_dask.runtime.progress import Display
 from obikmer_dask.runtime.stage_graph import Call, fold_graph, map_graph
 from obikmer_dask.runtime.work import Work
@@ -64,7 +64,6 @@ class ClusterRunner:
             while not described:
                 described = checks.check_workers(client, self._await_workers(), memory, task_bytes)
         self._checked = {each.address for each in described}
-        self.task_memory = min(task_share(each.budget(memory), each.threads) for each in described)
         client.subscribe_topic(worker.TOPIC, _deliver)
 
     @property

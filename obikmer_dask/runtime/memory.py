@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -125,6 +126,22 @@ class WorkerMemory:
 
 
 _budgets: list[int] = []
+_task_memory = ContextVar("task_memory", default=TASK_BYTES)
+
+
+def task_memory() -> int:
+    """The bytes that the calling task may use, where it runs. No result may depend on it."""
+    return _task_memory.get()
+
+
+@contextmanager
+def sized_task(budget: int, threads: int) -> Iterator[None]:
+    """Make `task_memory`, in this thread, the share of one of `threads` tasks."""
+    token = _task_memory.set(task_share(budget, threads))
+    try:
+        yield
+    finally:
+        _task_memory.reset(token)
 
 
 @contextmanager

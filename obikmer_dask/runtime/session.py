@@ -44,11 +44,6 @@ class Session:
         return self._runner.threads
 
     @property
-    def task_memory(self) -> int:
-        """The bytes that one task may use."""
-        return self._runner.task_memory
-
-    @property
     def on_cluster(self) -> bool:
         return not isinstance(self._runner, ThreadRunner)
 

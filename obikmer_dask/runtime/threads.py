@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 
 from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.memory import affordable_threads, local_budget, task_share
+from obikmer_dask.runtime.memory import affordable_threads, local_budget, sized_task
 from obikmer_dask.runtime.progress import Display
 from obikmer_dask.runtime.stage_graph import Key, StageGraph, fold_graph, map_graph
 from obikmer_dask.runtime.work import Job, Work
@@ -31,9 +31,8 @@ class ThreadRunner:
     """As many threads as are configured and the budget can feed."""
 
     def __init__(self, memory: int | None, task_bytes: int, display: Display) -> None:
-        budget = local_budget(memory)
-        self.threads = affordable_threads(budget, configured_threads(), task_bytes)
-        self.task_memory = task_share(budget, self.threads)
+        self._budget = local_budget(memory)
+        self.threads = affordable_threads(self._budget, configured_threads(), task_bytes)
         self._display = display
 
     def require(self, reads: Sequence[str], writes: Sequence[str]) -> None:
@@ -54,7 +53,11 @@ class ThreadRunner:
         job = Job()
 
         def task(step: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
-            with job.task(), on_compile(self._display.announce_compiling):
+            with (
+                job.task(),
+                sized_task(self._budget, self.threads),
+                on_compile(self._display.announce_compiling),
+            ):
                 return step(*inputs)
 
         # Inside a `partial`, Dask neither searches nor hashes an item.

@@ -21,7 +21,7 @@ from distributed import Reschedule, Worker, get_worker
 from obikmer_dask.errors import ObikmerError
 from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
-from obikmer_dask.runtime.memory import WorkerMemory, budget_in_force
+from obikmer_dask.runtime.memory import WorkerMemory, budget_in_force, sized_task
 from obikmer_dask.runtime.work import Job, Work
 
 TOPIC = "obikmer"
@@ -88,10 +88,11 @@ def _task(name: str) -> Iterator[Work]:
 
     try:
         call = _wait_for_call(worker, name, abandoned)
-        work = call.work
+        work, budget = call.work, WorkerMemory.of(worker).budget(call.memory)
         with (
             call.job.task(abandoned),
-            budget_in_force(WorkerMemory.of(worker).budget(call.memory)),
+            budget_in_force(budget),
+            sized_task(budget, worker.state.nthreads),
             on_compile(partial(_tell_client, worker, name, COMPILING)),
         ):
             yield work

@@ -102,10 +102,10 @@ def _sync_all(path: Path) -> None:
 
 
 @contextmanager
-def publishing(path: Path, *, synced: bool = True) -> Iterator[Path]:
+def publishing(path: Path, *, synced: bool = True, replaces: bool = True) -> Iterator[Path]:
     """Give a temporary name for a file or folder, which is synced and becomes `path` afterwards.
 
-    A file replaces an older one. A folder yields to one that a twin task published first.
+    A file replaces an older one, if `replaces`. A folder yields to one that a twin task published.
     """
     temporary = temporary_beside(path)
     try:
@@ -113,7 +113,8 @@ def publishing(path: Path, *, synced: bool = True) -> Iterator[Path]:
             yield temporary
             _sync_all(temporary)
             try:
-                os.replace(temporary, path)
+                if replaces or not path.exists():
+                    os.replace(temporary, path)
             except OSError:
                 if not (temporary.is_dir() and path.is_dir()):
                     raise

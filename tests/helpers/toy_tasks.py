@@ -8,7 +8,7 @@ import types
 from obikmer_dask import version, workspace
 from obikmer_dask.errors import InputError
 from obikmer_dask.runtime.cancel import Cancelled, check_cancelled
-from obikmer_dask.runtime.memory import cache_bytes
+from obikmer_dask.runtime.memory import cache_bytes, task_memory
 
 CACHE = "obikmer_dask.kernels.cache"
 
@@ -27,6 +27,10 @@ def echo(item, *args):
 
 def cache_size(item):
     return cache_bytes()
+
+
+def own_memory(item):
+    return task_memory()
 
 
 def run_until_cancelled(item, folder):

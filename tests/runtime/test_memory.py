@@ -50,7 +50,7 @@ def test_threads_follow_the_budget(tasks, threads):
     budget = BASE_BYTES + tasks * TASK_BYTES
     with dask.config.set(num_workers=8), session(memory=budget) as opened:
         assert opened.threads == threads
-        assert opened.task_memory == tasks * TASK_BYTES // threads
+        assert opened.map("toy", toy_tasks.own_memory, [0]) == [tasks * TASK_BYTES // threads]
 
 
 @given(threads=st.integers(1, 256), usable=st.floats(0.1, 0.7), task=st.integers(MB, 10**9))

@@ -190,7 +190,8 @@ def test_tasks_stop_when_their_client_is_gone(cluster, tmp_path):
 
 def test_budgets_come_from_the_workers(cluster):
     with session(client=cluster.client, memory="1TB") as opened:
-        assert (opened.threads, opened.task_memory) == (2, 1400 * MB - BASE_BYTES)
+        assert opened.threads == 2
+        assert opened.map("toy", toy_tasks.own_memory, [0]) == [1400 * MB - BASE_BYTES]
     with session(client=cluster.client, memory="1GB") as opened:
         assert opened.map("toy", toy_tasks.cache_size, [0]) == [250 * MB]
     assert cluster.client.submit(toy_tasks.cache_size, 0).result() == 350 * MB
