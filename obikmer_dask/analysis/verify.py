@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.kernels.sequence.routing import find_minimizers, locate_records
-from obikmer_dask.kernels.sequence.superkmer import canonical_kmers, lengths
+from obikmer_dask.kernels.sequence.routing import locate_records
+from obikmer_dask.kernels.sequence.superkmer import lengths
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store import layout
-from obikmer_dask.store.layer import Layer, layer_files, scheme_of
+from obikmer_dask.store.layer import Layer, scheme_of
 from obikmer_dask.store.manifest import read_manifest
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
@@ -45,9 +45,9 @@ def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
     partition = snapshot.partition(number)
     with borrow("query") as workspace:
         for layer, piece, paths in _pieces(partition):
-            _verify_hashes(snapshot, layer, piece, paths)
+            layer.verify_piece(piece, paths)
             _verify_rows(layer, piece, paths, partition.true_rows(paths, workspace))
-        if snapshot.parameters.evidence == "approx":  # chance matches must not hide a k-mer
+        if not partition.is_exact:  # chance matches must not hide a k-mer
             for layer, piece, paths in _pieces(partition):
                 _verify_rows(layer, piece, paths, partition.reported_rows(paths, workspace))
     distinct = np.zeros(snapshot.width, np.int64)
@@ -64,34 +64,21 @@ def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
 def _pieces(partition: Partition) -> Iterator[tuple[Layer, int, np.ndarray]]:
     """Each piece of each layer, with its paths ready to be looked up."""
     for layer in partition.layers:
-        for piece in range(len(layer.data.pieces)):
+        for piece in range(len(layer.pieces)):
             check_cancelled()
             paths = layer.paths(piece)
             scheme, kmers = scheme_of(layer.parameters), int(lengths(paths).sum())
             routes = locate_records(paths, kmers, scheme, Workspace())[1].astype(np.int64)
             if (routes >> (32 - scheme.partition_bits) != layer.meta["partition"]).any():
-                raise layer.damaged(layout.UNITIGS, "it holds a k-mer of another partition")
+                raise layer.damaged(layer.PATH_FILES[0], "it holds a k-mer of another partition")
             yield layer, piece, paths
-
-
-def _verify_hashes(snapshot: Snapshot, layer: Layer, piece: int, paths: np.ndarray) -> None:
-    scheme, entry = snapshot.scheme, layer.data.pieces[piece]
-    kmers = canonical_kmers(paths, scheme.k)
-    if entry["minimizer_hash"]["keys"]:
-        minimizers = find_minimizers(paths, scheme)[0].astype(np.uint64)
-        _verify_bijection(layer, entry["minimizer_hash"], np.unique(minimizers))
-        kmers = kmers[np.repeat(layer.is_heavy(piece, minimizers), lengths(paths))]
-    _verify_bijection(layer, entry["kmer_hash"], kmers)
 
 
 def _verify_rows(layer: Layer, piece: int, paths: np.ndarray, found: np.ndarray) -> None:
     """Look-ups stop at the first layer that has a k-mer, so this also shows the layers disjoint."""
     if ((found >= 0) & (found < layer.meta["first_row"])).any():
-        raise layer.damaged(layout.UNITIGS, "it holds a k-mer that an earlier layer answers for")
+        raise layer.damaged(
+            layer.PATH_FILES[0], "it holds a k-mer that an earlier layer answers for"
+        )
     if (found != layer.rows(piece, paths)).any():
-        raise layer.damaged(layer_files(layer.parameters)[-1], "a k-mer misses its own row")
-
-
-def _verify_bijection(layer: Layer, mphf: np.void, keys: np.ndarray) -> None:
-    if len(keys) != mphf["keys"] or (np.bincount(layer.slots(mphf, keys)) != 1).any():
-        raise layer.damaged(layout.MPHF, "it does not give each key a slot of its own")
+        raise layer.damaged(layer.FILES[-1], "a k-mer misses its own row")

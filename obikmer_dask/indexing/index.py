@@ -6,17 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.errors import ParameterError
 from obikmer_dask.indexing.count import Count, Counter, Piece
+from obikmer_dask.indexing.placement import place
 from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.bits.grouping import as_words
-from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.matrix.bands import RUN, cut_runs, renumber_runs
-from obikmer_dask.kernels.sequence.superkmer import TAG, TAIL, canonical_kmers, select
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store import layout
+from obikmer_dask.store.evidence.kinds import KINDS
 from obikmer_dask.store.files import (
     OutputFile,
     publishing,
@@ -25,7 +24,6 @@ from obikmer_dask.store.files import (
     write_file,
     writing,
 )
-from obikmer_dask.store.layer_writer import LayerWriter
 from obikmer_dask.store.matrix.dense_writer import (
     Bands,
     band_bits,
@@ -38,7 +36,6 @@ from obikmer_dask.workspace import Workspace, borrow
 
 _SUMMARY = "summary.json"
 _LAYER = "layer"
-_MOST_ROWS = 2**32 - 1
 _RUN_BATCH = 1 << 16
 
 
@@ -115,41 +112,20 @@ class _LayerBuilder:
         self._parameters, self._workspace = job.parameters, workspace
         self._columns = len(job.count.bounds)
         self._first_row = job.base.rows(partition) if job.base else 0
-        self._base = job.base.partition(partition) if job.base and self._first_row else None
+        earlier = job.base.partition(partition) if job.base and self._first_row else None
         self._census = np.zeros(3, np.int64)
         folder.mkdir()
-        self.writer = LayerWriter(folder, job.parameters, self._first_row, workspace)
+        writer = KINDS[job.parameters.evidence].writer
+        self.writer = writer(folder, job.parameters, self._columns, earlier, workspace)
 
     def add(self, piece: Piece) -> None:
-        paths, places = _in_input_order(piece.paths) if self._columns > 1 else (piece.paths, None)
-        rows = self._place(piece, paths)
-        if self.writer.next_row > _MOST_ROWS:
-            raise ParameterError("a partition cannot hold 2³² k-mers; raise partition_bits")
+        rows = place(piece, self.writer)
         if self._parameters.mode != "set":
-            self._add_runs(piece.runs, rows, places)
+            self._add_runs(piece.runs, rows)
 
-    def _place(self, piece: Piece, paths: np.ndarray) -> np.ndarray | int:
-        """Write what is new. Return each k-mer's row, or only the first if the rest follow it."""
-        first_row, k, shadowed = self.writer.next_row, self._parameters.k, np.zeros(0, np.uint64)
-        if self._base is None:
-            slots = self.writer.add_piece(piece.key, piece.is_split, paths, shadowed)
-            return first_row if slots is None else slots + np.int64(first_row)
-        rows = self._base.true_rows(paths, self._workspace)
-        new = select(paths, is_new := rows < 0, k)
-        if self._parameters.evidence == "approx":
-            shadowed = canonical_kmers(new, k)[self._base.reported_rows(new, self._workspace) >= 0]
-        slots = self.writer.add_piece(piece.key, piece.is_split, new, shadowed)
-        new_rows = np.arange(first_row, self.writer.next_row)
-        rows[is_new] = new_rows if slots is None else new_rows[slots]
-        return rows
-
-    def _add_runs(
-        self, counted: np.ndarray, rows: np.ndarray | int, places: np.ndarray | None
-    ) -> None:
-        """Send runs to the sorter. Counted k-mer i is number ``places[i]`` of those with `rows`."""
+    def _add_runs(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+        """Send runs to the sorter. `rows` is what `place` gave for their k-mers."""
         workspace, bits = self._workspace, band_bits(self._columns)
-        if places is not None:
-            rows = places + rows if isinstance(rows, int) else rows[places]
         for start in range(0, len(counted), _RUN_BATCH):
             runs = counted[start : start + _RUN_BATCH]
             cells = int(runs["length"].sum())
@@ -169,7 +145,7 @@ class _LayerBuilder:
         if not rows and not self._census.any():
             remove(self._folder)
             return None
-        return [rows, self.writer.describe(self._partition, self._columns, self._write_matrix())]
+        return [rows, self.writer.describe(self._partition, self._write_matrix())]
 
     def _bands(self) -> Bands:
         self._runs.seal()
@@ -184,16 +160,3 @@ class _LayerBuilder:
         if self._parameters.mode == "presence":
             return write_presence(self._folder, *shape, bands)
         return write_counts(self._folder, *shape, count_type(self._census), bands)
-
-
-def _in_input_order(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort paths by the first sample to show them, and say where each k-mer went.
-
-    Rows that the same samples have then lie together, so they compress, and a query that follows
-    one genome decodes few bands.
-    """
-    order = np.argsort(paths[:, TAIL] & TAG, kind="stable")
-    ordered = paths.take(order, axis=0)
-    before, shifts = first_rows(paths), np.empty(len(paths), np.int64)
-    shifts[order] = first_rows(ordered)[:-1] - before[order]
-    return ordered, np.arange(before[-1]) + np.repeat(shifts, np.diff(before))

@@ -1,7 +1,7 @@
 """One layer of one partition, mapped into memory."""
 
-import json
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from obikmer_dask.kernels.evidence.directory import PIECE, LayerData
-from obikmer_dask.kernels.evidence.path_stream import read_paths
-from obikmer_dask.kernels.evidence.ptrhash import find_slots
+from obikmer_dask.kernels.evidence.search import Search, sorted_probes
 from obikmer_dask.kernels.matrix.bands import OVERFLOW
 from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
@@ -22,6 +20,7 @@ from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.mapping import map_file, release_pages
 from obikmer_dask.store.matrix import shard
+from obikmer_dask.workspace import Workspace
 
 _WINDOW_BYTES = 1 << 24
 
@@ -30,12 +29,6 @@ def scheme_of(parameters: Parameters) -> Scheme:
     """The parameters that kernels need."""
     assert parameters.m is not None and parameters.partition_bits is not None
     return Scheme(parameters.k, parameters.m, parameters.seed, parameters.partition_bits)
-
-
-def layer_files(parameters: Parameters) -> list[str]:
-    """The files that kernels read, in the order of `LayerData`."""
-    evidence = layout.FINGERPRINTS if parameters.evidence == "approx" else layout.EVIDENCE
-    return [layout.UNITIGS, layout.UNITIG_INDEX, layout.MPHF, evidence]
 
 
 def identity(
@@ -52,23 +45,31 @@ def identity(
     }
 
 
-class Layer:
+class Layer(ABC):
     """Opening checks the description and the size of every file, and reads nothing else.
 
-    A layer larger than its `allowance` of memory lets go of its pages as it is read.
+    A layer larger than its `allowance` of memory lets go of its pages as it is read. A subclass
+    knows one layout of the evidence: it gives the constants below, `paths`, `probe` and
+    `verify_piece`.
     """
+
+    FILES: tuple[str, ...]  # those that kernels read, with the one that decides a look-up last
+    PATH_FILES: tuple[str, ...]  # those that `paths` and `rows` read, with the bases first
+    DIRECTORY_FILE: str
+    PIECE: np.dtype  # an entry of the directory: key, is_split, first_row, rows, paths, and more
+    IS_EXACT = True  # whether a look-up never reports a k-mer that is not there
+    ROWS_FOLLOW_PATHS = True
 
     def __init__(
         self,
         origin: Origin,
         folder: Path,
-        meta_checksum: int,
+        meta: dict[str, Any],
         parameters: Parameters,
         expected: dict[str, Any],
         allowance: int,
     ) -> None:
-        self.origin, self.folder, self.parameters = origin, folder, parameters
-        self.meta = json.loads(origin.read_checked(folder / layout.LAYER_META, meta_checksum))
+        self.origin, self.folder, self.parameters, self.meta = origin, folder, parameters, meta
         if any(self.meta[name] != value for name, value in expected.items()):
             raise origin.damaged(origin.root / layout.MANIFEST, f"it disagrees with {folder}")
         self.files: dict[str, dict[str, int]] = self.meta["files"]
@@ -101,14 +102,17 @@ class Layer:
         for data in list(self._maps.values()) if self._is_large else ():
             release_pages(data)
 
-    def windows(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
-        """The offsets of each piece's probes, narrowed to a few pieces at a time if need be."""
+    def _batches(
+        self, search: Search, workspace: Workspace, scouts: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The probes, and each piece's offsets among them: a few pieces at a time if need be."""
+        probes, offsets = sorted_probes(self.pieces, search, self.parameters.k, scouts, workspace)
         if not self._is_large:
-            yield offsets
+            yield probes, offsets
             return
         step = max(len(offsets) * _WINDOW_BYTES // self.size, 1)
         for low, high in pairwise(np.unique(np.append(offsets[::step], offsets[-1]))):
-            yield np.clip(offsets, low, high)
+            yield probes, np.clip(offsets, low, high)
             self.relax()
 
     def mapped(self, name: str) -> np.ndarray:
@@ -135,10 +139,8 @@ class Layer:
     def check_unitigs(self) -> None:
         """Check what `paths` and `rows` read, lest a rewrite or an export pass damage on."""
         if not self._has_sound_unitigs:
-            self.checked(layout.UNITIGS)
-            self.checked(layout.UNITIG_INDEX)
-            if self.parameters.evidence == "approx":
-                self.checked(layout.MPHF)
+            for name in self.PATH_FILES:
+                self.checked(name)
             self._has_sound_unitigs = True
 
     def check_with_zarr(self) -> None:
@@ -153,19 +155,13 @@ class Layer:
                     raise self.damaged(name, "Zarr reads other values from it")
 
     @cached_property
-    def data(self) -> LayerData:
-        unitigs, index, mphf, evidence = map(self.mapped, layer_files(self.parameters))
-        where = self.meta["pieces"]
-        # Kernels trust the directory, so they get a copy that cannot change once it is checked.
-        pieces = index[where["offset"] :][: where["count"] * PIECE.itemsize].tobytes()
+    def pieces(self) -> np.ndarray:
+        """The directory. Kernels trust it, so it is a copy that cannot change once checked."""
+        where, data = self.meta["pieces"], self.mapped(self.DIRECTORY_FILE)
+        pieces = data[where["offset"] :][: where["count"] * self.PIECE.itemsize].tobytes()
         if checksum(pieces) != where["checksum"]:
-            raise self.damaged(layout.UNITIG_INDEX, "the checksum of its directory is wrong")
-        return LayerData(np.frombuffer(pieces, PIECE), unitigs, index, mphf, evidence)
-
-    @cached_property
-    def has_shadowed(self) -> bool:
-        """Whether the fingerprints of earlier layers match any of its k-mers."""
-        return bool(self.data.pieces["shadowed_count"].any())
+            raise self.damaged(self.DIRECTORY_FILE, "the checksum of its directory is wrong")
+        return np.frombuffer(pieces, self.PIECE)
 
     @cached_property
     def array(self) -> shard.ShardedArray:
@@ -182,40 +178,29 @@ class Layer:
     def overflow(self) -> np.ndarray:
         return self.checked(layout.OVERFLOW)[len(layout.MAGICS[layout.OVERFLOW]) :].view(OVERFLOW)
 
+    @abstractmethod
     def paths(self, piece: int) -> np.ndarray:
         """A piece's paths, as super-kmer records."""
-        self.relax()
-        paths = np.empty((self.data.pieces[piece]["paths"], 2), np.uint64)
-        if not read_paths(self.data, piece, self.parameters.k, paths):
-            raise self.damaged(layout.UNITIG_INDEX, "its paths do not add up")
-        return paths
 
-    def slots(self, mphf: np.void, keys: np.ndarray) -> np.ndarray:
-        """What one of the layer's perfect hash functions gives for each key."""
-        slots = np.empty(len(keys), np.int64)
-        if len(keys):
-            find_slots(self.data.mphf, mphf, keys, slots)
-        return slots
+    @abstractmethod
+    def probe(self, search: Search, workspace: Workspace) -> None:
+        """Claim the pending k-mers that the layer holds."""
 
-    def is_heavy(self, piece: int, minimizers: np.ndarray) -> np.ndarray:
-        """Which of a piece's minimizers have their k-mers hashed one by one in sparse evidence."""
-        entry = self.data.pieces[piece]
-        width, slots = int(entry["anchor_width"]), self.slots(entry["minimizer_hash"], minimizers)
-        packed = self.data.evidence[entry["anchors"] : entry["more"]]
-        bits = np.unpackbits(packed, count=entry["anchor_count"] * width, bitorder="little")
-        return bits.reshape(-1, width)[slots].sum(axis=1) == width
+    def probe_early(self, search: Search, layers: int, workspace: Workspace) -> None:  # noqa: B027
+        """Claim some of them, before any of the partition's `layers` is probed."""
+
+    @abstractmethod
+    def verify_piece(self, piece: int, paths: np.ndarray) -> None:
+        """Check what must hold of a piece beyond each k-mer finding its row."""
 
     def rows(self, piece: int, paths: np.ndarray) -> np.ndarray:
         """The row of each k-mer along a piece's `paths`."""
-        entry = self.data.pieces[piece]
-        if self.parameters.evidence != "approx":
-            return np.arange(entry["first_row"], entry["first_row"] + entry["rows"])
-        kmers = canonical_kmers(paths, self.parameters.k)
-        return entry["first_row"] + self.slots(entry["kmer_hash"], kmers)
+        entry = self.pieces[piece]
+        return np.arange(entry["first_row"], entry["first_row"] + entry["rows"])
 
     def kmers_at(self, rows: np.ndarray) -> np.ndarray:
         """The k-mers of some rows. It decodes each piece that they touch."""
-        firsts, kmers = self.data.pieces["first_row"], np.empty(len(rows), np.uint64)
+        firsts, kmers = self.pieces["first_row"], np.empty(len(rows), np.uint64)
         pieces = np.searchsorted(firsts, rows, "right") - 1
         for piece in np.flatnonzero(np.bincount(pieces)).tolist():
             paths, inside = self.paths(piece), pieces == piece

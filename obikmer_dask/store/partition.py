@@ -1,16 +1,13 @@
 """A partition as a whole: its layers probed in order, and its k-mers block by block."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from obikmer_dask.kernels.evidence.anchor_probe import probe_anchors
 from obikmer_dask.kernels.evidence.path_stream import first_rows
-from obikmer_dask.kernels.evidence.search import new_search, sorted_probes
-from obikmer_dask.kernels.evidence.slot_probe import probe_fingerprints, probe_pointers
+from obikmer_dask.kernels.evidence.search import new_search
 from obikmer_dask.kernels.matrix.bands import note_rows
 from obikmer_dask.kernels.sequence.routing import locate_records
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
@@ -51,38 +48,19 @@ class Partition:
     def __init__(self, parameters: Parameters, layers: list[Layer], matrix: Matrix) -> None:
         self.parameters, self.matrix = parameters, matrix
         self.layers = [layer for layer in layers if layer.meta["rows"]]
+        self.row_count = sum(layer.meta["rows"] for layer in layers)
+        self.is_exact = all(layer.IS_EXACT for layer in layers)
 
     def find(self, records: np.ndarray, workspace: Workspace) -> np.ndarray:
         """The hits of located records, valid until `workspace` is used for this again."""
         return self._probe(self.layers, records, workspace)
 
     def _probe(self, layers: list[Layer], records: np.ndarray, workspace: Workspace) -> np.ndarray:
-        scheme, search = scheme_of(self.parameters), new_search(records, workspace)
-
-        def batches(layers: Iterable[Layer], scouts: bool = False) -> Iterator[tuple[Any, ...]]:
-            for layer in layers:
-                pieces = layer.data.pieces
-                probes, offsets = sorted_probes(pieces, search, scheme.k, scouts, workspace)
-                for window in layer.windows(offsets):
-                    yield layer.data, probes, window, search
-
-        if self.parameters.evidence == "exact":
-            if len(layers) > 2 and len(search.hits) > len(records):
-                # A scout that finds its layer settles its super-kmer, which no other then sees.
-                for batch in batches(layers, scouts=True):
-                    probe_pointers(*batch, scheme.k)
-            for batch in batches(layers):
-                probe_pointers(*batch, scheme.k)
-        elif self.parameters.evidence == "sparse":
-            for batch in batches(layers):
-                if probe_anchors(*batch, scheme):
-                    probe_pointers(*batch, scheme.k)
-        else:
-            # K-mers that an earlier layer would match by chance are claimed by their own first.
-            for batch in batches(layer for layer in layers[1:] if layer.has_shadowed):
-                probe_fingerprints(*batch, scheme.k, True)
-            for batch in batches(layers):
-                probe_fingerprints(*batch, scheme.k, False)
+        search = new_search(records, workspace)
+        for layer in layers:
+            layer.probe_early(search, len(layers), workspace)
+        for layer in layers:
+            layer.probe(search, workspace)
         return search.hits[: search.hit_count[0]]
 
     def _rows_in(self, layers: list[Layer], paths: np.ndarray, workspace: Workspace) -> np.ndarray:
@@ -97,7 +75,7 @@ class Partition:
 
     def true_rows(self, paths: np.ndarray, workspace: Workspace) -> np.ndarray:
         """The same with no false positive: fingerprints are confirmed against the unitigs."""
-        if self.parameters.evidence != "approx":
+        if self.is_exact:
             return self.reported_rows(paths, workspace)
         kmers = canonical_kmers(paths, self.parameters.k)
         rows = np.full(len(kmers), -1)
@@ -121,10 +99,10 @@ class Partition:
     def blocks(self) -> Iterator[Block]:
         """Every k-mer once, whatever the evidence, from files whose checksums are right."""
         most = max(_BLOCK_CELLS // self.matrix.columns, 32)
-        in_order = self.parameters.evidence != "approx"
         for layer in self.layers:
             layer.check_unitigs()
-            for piece in range(len(layer.data.pieces)):
+            in_order = layer.ROWS_FOLLOW_PATHS
+            for piece in range(len(layer.pieces)):
                 paths = layer.paths(piece)
                 rows, starts = layer.rows(piece, paths), first_rows(paths)
                 first = 0

@@ -1,5 +1,6 @@
 """A collection as it was when opened. It is small, and is what tasks are sent."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.cache import BANDS, LAYERS
 from obikmer_dask.store.damage import Origin
+from obikmer_dask.store.evidence.kinds import reader_of
 from obikmer_dask.store.layer import Layer, identity, scheme_of
 from obikmer_dask.store.manifest import LayerRecord, Manifest
 from obikmer_dask.store.matrix.staircase import Matrix, Step
@@ -97,10 +99,14 @@ class Snapshot:
                 layer = LAYERS.get(key)
                 if layer is None or not layer.is_unchanged():
                     rows, columns = record.rows[partition], len(record.columns)
-                    layer = Layer(
+                    folder = layout.layer_folder(self.root, partition, record.number)
+                    meta = json.loads(
+                        self.origin.read_checked(folder / layout.LAYER_META, meta_checksum)
+                    )
+                    layer = reader_of(meta)(
                         self.origin,
-                        layout.layer_folder(self.root, partition, record.number),
-                        meta_checksum,
+                        folder,
+                        meta,
                         self.parameters,
                         identity(self.parameters, partition, first_row, rows, columns),
                         budget // len(self.manifest.layers),

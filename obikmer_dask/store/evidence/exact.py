@@ -1,0 +1,44 @@
+"""Exact evidence: each k-mer's slot points to its own bases."""
+
+import numpy as np
+
+from obikmer_dask.kernels.evidence.search import Search
+from obikmer_dask.kernels.evidence.slot_probe import point_to_rows, probe_pointers
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
+from obikmer_dask.store import layout
+from obikmer_dask.store.evidence.hashed import HashedLayer, HashedWriter
+from obikmer_dask.workspace import Workspace
+
+
+class ExactLayer(HashedLayer):
+    """Reads exact evidence."""
+
+    FILES = (layout.UNITIGS, layout.UNITIG_INDEX, layout.MPHF, layout.EVIDENCE)
+
+    def probe_early(self, search: Search, layers: int, workspace: Workspace) -> None:
+        # A scout that finds its layer settles its super-kmer, which no other then sees.
+        if layers > 2 and len(search.hits) > len(search.records):
+            for batch in self._batches(search, workspace, scouts=True):
+                probe_pointers(self.data, *batch, search, self.parameters.k)
+
+    def probe(self, search: Search, workspace: Workspace) -> None:
+        for batch in self._batches(search, workspace):
+            probe_pointers(self.data, *batch, search, self.parameters.k)
+
+
+class ExactWriter(HashedWriter):
+    """Writes exact evidence."""
+
+    READER = ExactLayer
+
+    def _write_piece(self, piece: np.ndarray, paths: np.ndarray) -> np.ndarray | None:
+        paths, starts, places = self._in_input_order(paths)
+        self._write_paths(piece, paths, starts)
+        self._write_pointers(piece, paths, starts)
+        return places
+
+    def _write_pointers(self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray) -> None:
+        slots = self._hash_kmers(piece, canonical_kmers(paths, self.parameters.k))
+        pointers = np.empty_like(slots)
+        point_to_rows(paths, starts, slots, pointers)
+        self._write_values(piece, pointers, max(int(piece["rows"]) - 1, 1).bit_length())

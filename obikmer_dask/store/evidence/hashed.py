@@ -1,0 +1,74 @@
+"""What the kinds of evidence share that keep whole paths and find them through a perfect hash."""
+
+from functools import cached_property
+
+import numpy as np
+
+from obikmer_dask.kernels.bits.words import pack
+from obikmer_dask.kernels.evidence.directory import PIECE, LayerData
+from obikmer_dask.kernels.evidence.path_stream import pack_paths, read_paths
+from obikmer_dask.kernels.evidence.ptrhash import Mphf, build_mphf, find_slots
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
+from obikmer_dask.store import layout
+from obikmer_dask.store.layer import Layer
+from obikmer_dask.store.layer_writer import LayerWriter
+
+
+class HashedLayer(Layer):
+    """Its `FILES` are in the order of `LayerData`."""
+
+    PIECE = PIECE
+    DIRECTORY_FILE = layout.UNITIG_INDEX
+    PATH_FILES: tuple[str, ...] = (layout.UNITIGS, layout.UNITIG_INDEX)
+
+    @cached_property
+    def data(self) -> LayerData:
+        return LayerData(self.pieces, *map(self.mapped, self.FILES))
+
+    def paths(self, piece: int) -> np.ndarray:
+        self.relax()
+        paths = np.empty((self.pieces[piece]["paths"], 2), np.uint64)
+        if not read_paths(self.data, piece, self.parameters.k, paths):
+            raise self.damaged(layout.UNITIG_INDEX, "its paths do not add up")
+        return paths
+
+    def verify_piece(self, piece: int, paths: np.ndarray) -> None:
+        kmers = canonical_kmers(paths, self.parameters.k)
+        self._verify_bijection(self.pieces[piece]["kmer_hash"], kmers)
+
+    def _slots(self, mphf: np.void, keys: np.ndarray) -> np.ndarray:
+        """What one of the layer's perfect hash functions gives for each key."""
+        slots = np.empty(len(keys), np.int64)
+        if len(keys):
+            find_slots(self.data.mphf, mphf, keys, slots)
+        return slots
+
+    def _verify_bijection(self, mphf: np.void, keys: np.ndarray) -> None:
+        if len(keys) != mphf["keys"] or (np.bincount(self._slots(mphf, keys)) != 1).any():
+            raise self.damaged(layout.MPHF, "it does not give each key a slot of its own")
+
+
+class HashedWriter(LayerWriter):
+    """Writes the sections that a `HashedLayer` reads."""
+
+    def _write_paths(self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray) -> None:
+        bases, start_bits = pack_paths(paths, starts, self.parameters.k)
+        piece["bases"] = self._files[layout.UNITIGS].write(bases)
+        piece["starts"] = self._files[layout.UNITIG_INDEX].write(start_bits)
+
+    def _write_mphf(self, shape: np.ndarray, mphf: Mphf) -> None:
+        file = self._files[layout.MPHF]
+        for name, value in mphf.shape.items():
+            shape[name] = value
+        shape["pilots"] = file.write(mphf.pilots)
+        file.write(bytes(-len(mphf.pilots) % 8))
+        shape["remap"] = file.write(mphf.remap)
+
+    def _hash_kmers(self, piece: np.ndarray, kmers: np.ndarray) -> np.ndarray:
+        mphf = build_mphf(kmers, self.workspace)
+        self._write_mphf(piece["kmer_hash"], mphf)
+        return mphf.slots
+
+    def _write_values(self, piece: np.ndarray, values: np.ndarray, width: int) -> None:
+        piece["values"] = self._files[self.READER.FILES[-1]].write(pack(values, width))
+        piece["value_width"] = width

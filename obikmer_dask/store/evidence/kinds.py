@@ -1,0 +1,28 @@
+"""Which classes read and write each kind of evidence."""
+
+from typing import Any, NamedTuple
+
+from obikmer_dask.store.evidence.approx import ApproxLayer, ApproxWriter
+from obikmer_dask.store.evidence.exact import ExactLayer, ExactWriter
+from obikmer_dask.store.evidence.sparse import SparseLayer, SparseWriter
+from obikmer_dask.store.layer import Layer
+from obikmer_dask.store.layer_writer import LayerWriter
+
+
+class Kind(NamedTuple):
+    """A kind of evidence, in the layout that is written today."""
+
+    reader: type[Layer]
+    writer: type[LayerWriter]
+
+
+KINDS = {
+    "exact": Kind(ExactLayer, ExactWriter),
+    "sparse": Kind(SparseLayer, SparseWriter),
+    "approx": Kind(ApproxLayer, ApproxWriter),
+}
+
+
+def reader_of(meta: dict[str, Any]) -> type[Layer]:
+    """The class that reads a layer, from its ``layer_meta.json``."""
+    return KINDS[meta["evidence"]].reader
