@@ -9,7 +9,7 @@ from typing import Any
 
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.store import layout
-from obikmer_dask.store.manifest import FORMAT_VERSION, LayerRecord
+from obikmer_dask.store.manifest import LayerRecord
 from obikmer_dask.store.snapshot import Snapshot
 
 _MANY_LAYERS = 8
@@ -107,7 +107,7 @@ def summarise(snapshot: Snapshot, state: str, *, sizes: bool = True) -> Info:
     components["total"] = components.total()
     return Info(
         path=str(snapshot.root),
-        format_version=FORMAT_VERSION,
+        format_version=manifest.format_version,
         state=state,
         **asdict(manifest.parameters),
         **asdict(manifest.bounds),

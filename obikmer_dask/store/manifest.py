@@ -11,7 +11,7 @@ from obikmer_dask.store import layout
 from obikmer_dask.store.files import checksum, replace_file
 
 FORMAT = "obikmer-dask"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _CHECKSUM_KEY = b' "checksum": '
 
@@ -53,6 +53,7 @@ class Manifest:
     samples: list[Sample]
     layers: list[LayerRecord] = field(default_factory=list)
     job: str = ""
+    format_version: int = FORMAT_VERSION  # as read; whatever is written is of the present one
 
     @property
     def labels(self) -> list[str]:
@@ -81,6 +82,7 @@ class Manifest:
             [Sample(**sample) for sample in fields["samples"]],
             [LayerRecord(**layer) for layer in fields["layers"]],
             fields["job"],
+            fields["format_version"],
         )
         manifest._check()
         return manifest

@@ -24,7 +24,7 @@ from obikmer_dask.store.files import (
 )
 from obikmer_dask.store.job import Job, job_file, read_job, write_job
 from obikmer_dask.store.lock import locked
-from obikmer_dask.store.manifest import Manifest, read_manifest, write_manifest
+from obikmer_dask.store.manifest import FORMAT_VERSION, Manifest, read_manifest, write_manifest
 
 _SPOOL = "spool"
 
@@ -188,7 +188,7 @@ class Transaction:
 
     def _replace_manifest(self, manifest: Manifest) -> None:
         write_manifest(self.root, manifest)
-        self.manifest = manifest
+        self.manifest = replace(manifest, format_version=FORMAT_VERSION)
 
     def _sweep(self) -> None:
         if self.is_first:
