@@ -18,7 +18,7 @@ from obikmer_dask.reading.compression import (
     inflate,
     read_ahead,
 )
-from obikmer_dask.reading.genbank import genbank_to_fasta
+from obikmer_dask.reading.formats.genbank import genbank_to_fasta
 from obikmer_dask.reading.source import BEGINNING, Format, Position, Source
 from obikmer_dask.workspace import borrow
 
