@@ -15,9 +15,10 @@ from itertools import islice
 
 from obikmer_dask.reading import bgzf
 from obikmer_dask.reading.compression import Codec
+from obikmer_dask.reading.formats.fastx import FASTA, FASTQ
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from obikmer_dask.reading.sniff import sniff
-from obikmer_dask.reading.source import Format, Position, Source
+from obikmer_dask.reading.source import Position, Source
 from obikmer_dask.reading.text import read_head, read_text
 
 _WINDOWS = (8 << 10, 256 << 10, 2 * MAX_HEADER_BYTES, 16 << 20)  # tried in turn
@@ -62,13 +63,13 @@ def _is_well_formed(read: re.Match[bytes]) -> bool:
 def _can_be_cut(source: Source) -> bool:
     if source.codec not in (Codec.PLAIN, Codec.BGZF) or source.encoding:
         return False
-    if source.format is Format.FASTQ:
+    if source.format == FASTQ:
         # Wrapped qualities can look like whole records. After the last four-line record, the
         # head of an unwrapped file has only the lines of an unfinished one.
         head = sniff(source.path, source.name).head
         rest = head[max((read.end() for read in leading_reads(head)), default=0) :]
         return sum(1 for line in rest.splitlines() if line.strip()) <= 4
-    return source.format is Format.FASTA
+    return source.format == FASTA
 
 
 def _cut_after(source: Source, target: int, limit: int, whole_records: bool) -> Position | None:
@@ -77,7 +78,7 @@ def _cut_after(source: Source, target: int, limit: int, whole_records: bool) -> 
     anchor = bgzf.next_block(source, target) if is_bgzf else target
     if anchor is None or anchor >= limit:
         return None
-    if source.format is Format.FASTQ:
+    if source.format == FASTQ:
         skip = _search_windows(source, anchor, _read_start)
     elif whole_records:
         end = bgzf.next_block(source, limit) if is_bgzf else limit

@@ -10,16 +10,16 @@ from pathlib import Path
 
 from obikmer_dask.errors import InputError, ObikmerWarning
 from obikmer_dask.paths import PathLike, expanded
+from obikmer_dask.reading.formats import FORMATS
 from obikmer_dask.reading.sniff import sniff
-from obikmer_dask.reading.source import Format
+from obikmer_dask.reading.source import EMPTY
 
 STDIN = "-"
 
 _DESCRIPTOR = re.compile(r"/dev/stdin|/dev/fd/\d+|/proc/(self|\d+)/fd/\d+")
 _COMPRESSION_SUFFIX = re.compile(r"(?<=.)\.(gz|gzip|bgz|bgzf|bz2|xz|zst|zstd)$", re.IGNORECASE)
-_SEQUENCE_SUFFIX = re.compile(
-    r"(?<=.)\.(fa|fasta|fna|fas|fsa|ffn|frn|mfa|fq|fastq|gb|gbk|gbff|genbank|seq)$", re.IGNORECASE
-)
+_SUFFIXES = [suffix for known in FORMATS for suffix in known.suffixes]
+_SEQUENCE_SUFFIX = re.compile(rf"(?<=.)\.({'|'.join(_SUFFIXES)})$", re.IGNORECASE)
 _COMPANION = re.compile(
     r"""(readme|license|md5sums?|sha\d+sums?|md5checksums|checksums)(\.txt)?
     | thumbs\.db | desktop\.ini
@@ -133,7 +133,7 @@ def _is_sequence_file(path: str) -> bool:
         return False
     try:
         if os.path.isfile(path):
-            return sniff(path, path).source.format is not Format.EMPTY
+            return sniff(path, path).source.format != EMPTY
         reason = f"{path}: not a regular file; name it as an input to read it"
     except InputError as error:
         reason = str(error)

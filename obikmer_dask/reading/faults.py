@@ -14,7 +14,7 @@ from obikmer_dask.errors import InputError
 from obikmer_dask.kernels.text import fastx
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
 from obikmer_dask.reading.sniff import PROTEIN
-from obikmer_dask.reading.source import BEGINNING, Chunk, Format
+from obikmer_dask.reading.source import BEGINNING, Chunk
 from obikmer_dask.reading.text import check_compression, read_text, sliced, with_unix_line_ends
 
 _REREAD_BYTES = 1 << 30  # further in than this, a line number is not worth the wait
@@ -72,7 +72,7 @@ def refusal(chunk: Chunk, fault: Fault) -> InputError:
 
 
 def _line(chunk: Chunk, fault: Fault) -> str | None:
-    if chunk.source.format is Format.GENBANK:  # the parser saw other lines than the file has
+    if chunk.source.format.convert:  # the parser saw other lines than the file has
         return None
     earlier = read_text(chunk.source, stop=chunk.start)
     with closing(read_text(chunk.source, chunk.start)) as text:

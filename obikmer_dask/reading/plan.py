@@ -12,10 +12,11 @@ from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.reading import bgzf
 from obikmer_dask.reading.compression import Codec
 from obikmer_dask.reading.cuts import find_cuts, leading_reads
+from obikmer_dask.reading.formats.fastx import FASTQ
 from obikmer_dask.reading.inputs import SampleInput, is_stream
 from obikmer_dask.reading.record_samples import split_by_record
 from obikmer_dask.reading.sniff import HEAD_BYTES, Sniffed, sniff
-from obikmer_dask.reading.source import BEGINNING, Chunk, Format, Source
+from obikmer_dask.reading.source import BEGINNING, EMPTY, Chunk, Source
 from obikmer_dask.reading.text import open_input
 
 __all__ = ["BLOCK_BYTES", "Chunk", "ReadingPlan", "plan_reading"]
@@ -24,7 +25,6 @@ BLOCK_BYTES = 1 << 20
 _LEAST_CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 256 << 20
 _FILE_COST_BYTES = 16 << 10  # opening a file takes about as long as scattering this much
 _TYPICAL_INFLATION, _MOST_GZIP_INFLATION = 3.5, 1032
-_TYPICAL_BASES_PER_BYTE = {Format.EMPTY: 0, Format.FASTA: 1, Format.FASTQ: 0.5, Format.GENBANK: 0.5}
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def plan_reading(
     bases, is_reads = [0] * len(samples), [False] * len(samples)
     for file in files:
         bases[file.sample] += file.bases
-        is_reads[file.sample] |= file.source.format is Format.FASTQ
+        is_reads[file.sample] |= file.source.format.is_reads
         whole = Chunk(file.source, file.sample, file.bases, block_bytes)
         for chunk, share in _cut(whole, -(-file.text_bytes // chunk_bytes), whole_records):
             chunks.append(chunk)
@@ -150,15 +150,15 @@ def _estimate_text_bytes(file: Sniffed) -> int:
 
 
 def _estimate_bases_per_byte(file: Sniffed) -> float:
-    if file.source.format is Format.FASTQ and (reads := list(islice(leading_reads(file.head), 20))):
+    if file.source.format == FASTQ and (reads := list(islice(leading_reads(file.head), 20))):
         return max(sum(len(read["bases"] or b"") for read in reads) / reads[-1].end(), 0.1)
-    return _TYPICAL_BASES_PER_BYTE[file.source.format]
+    return file.source.format.bases_per_byte
 
 
 def _cut(whole: Chunk, parts: int, whole_records: bool) -> Iterator[tuple[Chunk, float]]:
     """The chunks of a file, each with its share of the file."""
     source = whole.source
-    if source.format is Format.EMPTY:
+    if source.format == EMPTY:
         return
     cuts = find_cuts(source, parts, whole_records)
     for start, stop in zip([BEGINNING, *cuts], [*cuts, None], strict=True):
@@ -169,7 +169,7 @@ def _cut(whole: Chunk, parts: int, whole_records: bool) -> Iterator[tuple[Chunk,
 
 def _warn_of_empty_files(files: list[_File]) -> None:
     for file in files:
-        if file.source.format is Format.EMPTY:
+        if file.source.format == EMPTY:
             message = f"{file.source.name}: the file has no record, so it gives no sample"
             warnings.warn(message, ObikmerWarning, stacklevel=3)
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from obikmer_dask.errors import InputError
 from obikmer_dask.reading.compression import Codec, detect_codec
+from obikmer_dask.reading.formats import FORMATS
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
-from obikmer_dask.reading.source import BEGINNING, Format, Source
+from obikmer_dask.reading.source import BEGINNING, EMPTY, Format, Source
 from obikmer_dask.reading.text import check_compression, open_input, read_head
 
 HEAD_BYTES = 32 << 10
@@ -18,7 +19,6 @@ _LONGEST_PREAMBLE = 4 * MAX_HEADER_BYTES
 PROTEIN = "this looks like protein, not DNA or RNA; give nucleotide sequences"
 
 _PREAMBLE = re.compile(rb"(?:[\s\x1a]++|\xef\xbb\xbf|;[^\r\n\0]*+)*+")
-_LOCUS = re.compile(rb"(?:\A|[\r\n])LOCUS\s")
 _PROTEIN_RECORD = re.compile(rb">[^\r\n]*+[\r\n]++(?=[A-Z]*?[EFILPQ])[A-Z*]++[\r\n]")
 _TO_FASTQ = "convert it with `samtools fastq`"
 _OTHER_FORMATS = {
@@ -84,18 +84,13 @@ def _without_preamble(head: bytes) -> bytes:
 
 def _detect_format(head: bytes, source: Source) -> Format:
     name = source.name
-    if not head:
-        return Format.EMPTY
-    if head.startswith(b"@"):
-        return Format.FASTQ
     if _PROTEIN_RECORD.match(head):
         raise InputError(f"{name}, first record: {PROTEIN}")
-    if head.startswith(b">"):
-        return Format.FASTA
     if (inner := detect_codec(head)) is not Codec.PLAIN:
         raise InputError(f"{name}: there is {inner} data inside the compression; unpack it once")
-    if b"\0" not in head and _LOCUS.search(head):
-        return Format.GENBANK
+    for known in (EMPTY, *FORMATS):
+        if known.signature.match(head):
+            return known
     check_compression(source, BEGINNING, _LONGEST_PREAMBLE)
     if re.search(rb"[\0-\x08]", head):
         raise InputError(f"{name}: this is binary data; give FASTA, FASTQ or GenBank")

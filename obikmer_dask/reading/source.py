@@ -1,19 +1,31 @@
 """Descriptions of an input file and of a part of it, small enough to send to a worker."""
 
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import NamedTuple
 
-from obikmer_dask.reading.compression import Codec
+from obikmer_dask.reading.compression import Codec, Pieces
+
+Piece = bytes | memoryview
 
 
-class Format(StrEnum):
-    """What a file holds."""
+@dataclass(frozen=True, repr=False)
+class Format:
+    """A kind of input file. The parser knows FASTA and FASTQ; other kinds are turned into one."""
 
-    EMPTY = "empty"
-    FASTA = "FASTA"
-    FASTQ = "FASTQ"
-    GENBANK = "GenBank"
+    name: str
+    signature: re.Pattern[bytes]  # how its text begins, after any blank lines
+    suffixes: tuple[str, ...]
+    bases_per_byte: float  # typical of its text
+    is_reads: bool = False  # whether the parser gets FASTQ
+    convert: Callable[[Iterable[Piece], "Source"], Pieces] | None = None
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+EMPTY = Format("empty", re.compile(rb"\Z"), (), 0)
 
 
 @dataclass(frozen=True)
@@ -25,7 +37,7 @@ class Source:
     size: int  # bytes on disk
     codec: Codec
     encoding: str | None = None  # None for ASCII and its supersets, which need no decoding
-    format: Format = Format.EMPTY
+    format: Format = EMPTY
 
 
 class Position(NamedTuple):
@@ -57,5 +69,5 @@ class Chunk:
 
     @property
     def is_reads(self) -> bool:
-        """Whether the file is FASTQ."""
-        return self.source.format is Format.FASTQ
+        """Whether the file is FASTQ, or is read as such."""
+        return self.source.format.is_reads

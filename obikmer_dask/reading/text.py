@@ -18,11 +18,9 @@ from obikmer_dask.reading.compression import (
     inflate,
     read_ahead,
 )
-from obikmer_dask.reading.formats.genbank import genbank_to_fasta
-from obikmer_dask.reading.source import BEGINNING, Format, Position, Source
+from obikmer_dask.reading.source import BEGINNING, Piece, Position, Source
 from obikmer_dask.workspace import borrow
 
-Piece = bytes | memoryview
 Text = Generator[Piece, None, None]
 """Pieces of text. Each is valid until the next is asked for."""
 
@@ -44,12 +42,10 @@ def open_input(path: str, name: str) -> Iterator[BinaryIO]:
 
 
 def read_text(source: Source, start: Position = BEGINNING, stop: Position | None = None) -> Text:
-    """Yield the FASTA or FASTQ text between two positions. GenBank comes out as FASTA."""
+    """Yield the FASTA or FASTQ text between two positions. Other formats are converted."""
     with closing(_decoded_text(source, start, stop, PIECE_BYTES, ahead=True)) as text:
-        if source.format is Format.GENBANK:
-            yield from genbank_to_fasta(with_unix_line_ends(text), source.name)
-        else:
-            yield from text
+        convert = source.format.convert
+        yield from convert(text, source) if convert else text
 
 
 def read_head(source: Source, size: int, start: Position = BEGINNING) -> bytes:

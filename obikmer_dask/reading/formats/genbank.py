@@ -1,11 +1,14 @@
 """GenBank flat files, turned into FASTA as they stream by."""
 
 import re
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from obikmer_dask.errors import InputError
+from obikmer_dask.reading.compression import Pieces
 from obikmer_dask.reading.limits import MAX_HEADER_BYTES
+from obikmer_dask.reading.source import Format, Piece, Source
+from obikmer_dask.reading.text import with_unix_line_ends
 
 # Starting the pattern with the line end lets the search skip from line to line natively.
 _KEYWORD_LINE = re.compile(
@@ -24,14 +27,11 @@ class _Record:
         return f"record {self.name.decode(errors='replace')[:80]!r}"
 
 
-def genbank_to_fasta(text: Iterable[bytes], file_name: str) -> Generator[bytes, None, None]:
-    """Yield FASTA for GenBank text with LF line ends.
-
-    A record is named by its VERSION, or else by its LOCUS.
-    """
-    converter = _Converter(file_name)
+def _genbank_to_fasta(text: Iterable[Piece], source: Source) -> Pieces:
+    """A record is named by its VERSION, or else by its LOCUS."""
+    converter = _Converter(source.name)
     pending = b"\n"  # the last, unfinished line, with the line end before it
-    for piece in text:
+    for piece in with_unix_line_ends(text):
         pending += piece
         whole = max(pending.rfind(b"\n"), 0)
         yield b"".join(converter.convert(pending[:whole]))
@@ -99,3 +99,12 @@ class _Converter:
     def _error(self, cause: str, remedy: str = "download or export the file again") -> InputError:
         place = f", {self._record}" if self._record else ""
         return InputError(f"{self._file_name}{place}: {cause}; {remedy}")
+
+
+GENBANK = Format(
+    "GenBank",
+    signature=re.compile(rb"(?!.*\0)(.*[\r\n])?LOCUS\s", re.DOTALL),  # a banner may come first
+    suffixes=("gb", "gbk", "gbff", "genbank"),
+    bases_per_byte=0.5,
+    convert=_genbank_to_fasta,
+)
