@@ -9,7 +9,7 @@ from typing import Any
 
 from obikmer_dask.parameters import MAX_PARTITION_BITS
 from obikmer_dask.store import layout
-from obikmer_dask.store.manifest import LayerRecord
+from obikmer_dask.store.manifest import LayerRecord, Sample
 from obikmer_dask.store.snapshot import Snapshot
 
 _MANY_LAYERS = 8
@@ -65,7 +65,8 @@ def _file_sizes(path: Path) -> int:
 
 def _component_bytes(snapshot: Snapshot) -> Counter[str]:
     root, sizes = snapshot.root, Counter(dict.fromkeys([*_COMPONENTS.values(), "metadata"], 0))
-    spectra = [root / layout.SPECTRA / s.spectrum for s in snapshot.manifest.samples if s.spectrum]
+    names = {sample.spectrum for sample in snapshot.manifest.samples}
+    spectra = [root / layout.SPECTRA / name for name in names if name]
     with snapshot.origin.reading(root):
         sizes["metadata"] += sum(map(_file_sizes, [root / layout.MANIFEST, *spectra]))
         for record in snapshot.manifest.layers:
@@ -74,6 +75,11 @@ def _component_bytes(snapshot: Snapshot) -> Counter[str]:
                     for path in layout.layer_folder(root, partition, record.number).iterdir():
                         sizes[_COMPONENTS.get(path.name, "metadata")] += _file_sizes(path)
     return sizes
+
+
+def _sample(sample: Sample) -> dict[str, Any]:
+    shown = {key: value for key, value in vars(sample).items() if not key.startswith("spectrum")}
+    return shown | {"metadata": dict(sample.metadata)}
 
 
 def _layer(record: LayerRecord) -> dict[str, Any]:
@@ -102,7 +108,7 @@ def _advice(snapshot: Snapshot) -> str | None:
 
 def summarise(snapshot: Snapshot, state: str, *, sizes: bool = True) -> Info:
     """The summary. Without `sizes` it touches no file."""
-    manifest, hidden = snapshot.manifest, ("spectrum", "spectrum_checksum")
+    manifest = snapshot.manifest
     components = _component_bytes(snapshot) if sizes else Counter()
     components["total"] = components.total()
     return Info(
@@ -118,7 +124,7 @@ def summarise(snapshot: Snapshot, state: str, *, sizes: bool = True) -> Info:
             for name, size in components.items()
             if manifest.kmers and sizes
         },
-        samples=[{k: v for k, v in asdict(s).items() if k not in hidden} for s in manifest.samples],
+        samples=list(map(_sample, manifest.samples)),
         layers=list(map(_layer, manifest.layers)),
         advice=_advice(snapshot),
     )

@@ -4,8 +4,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
@@ -13,15 +11,15 @@ from obikmer_dask.indexing.plans import check_same_k
 from obikmer_dask.indexing.request import make_request, refuse_existing, refuse_other_work
 from obikmer_dask.indexing.samples import (
     carried_over,
+    choose_bounds,
     counted,
     number_samples,
     recounted,
     warn_of_emptied_samples,
     warn_of_empty_samples,
-    with_bounds,
 )
 from obikmer_dask.indexing.scatter_collection import Source, scatter_partition
-from obikmer_dask.parameters import MAX_COUNT, MODES, Bounds, Parameters, expected_kmers
+from obikmer_dask.parameters import MODES, Bounds, Parameters, expected_kmers
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import cache_bytes
 from obikmer_dask.runtime.session import Session
@@ -104,8 +102,8 @@ def add_collection(root: Path, other: Snapshot, accumulate: bool, execution: Exe
             pipeline.scatter(draft, scatter_partition, [(0, n) for n in other.occupied()], [source])
         record, spectra = pipeline.index(base, columns)
         samples = [
-            carried_over(pipeline, source, number, column, spectra[number])
-            for number, column in enumerate(columns)
+            carried_over(pipeline, source, number, stored)
+            for number, stored in enumerate(spectra.each(len(columns)))
         ]
         return _commit_addition(change, session, pipeline, base, record, samples)
 
@@ -123,16 +121,12 @@ def _check_addable(base: Snapshot, other: Snapshot) -> None:
 def _index_files(
     pipeline: Pipeline, base: Snapshot | None, columns: list[int], bounds: Bounds
 ) -> tuple[LayerRecord, list[Sample]]:
-    drafts = with_bounds(pipeline, bounds)
-    limits = np.array([[sample.min_count, sample.max_count or MAX_COUNT] for sample in drafts])
-    record, spectra = pipeline.index(base, columns, limits)
+    chosen = choose_bounds(pipeline, bounds)
+    record, spectra = pipeline.index(base, columns, chosen)
     warn_of_empty_samples(pipeline.draft, spectra)
-    samples = [counted(sample, spectra[number]) for number, sample in enumerate(drafts)]
+    samples = counted(pipeline, spectra, chosen, bounds.max_count)
     warn_of_emptied_samples(samples, spectra)
-    return record, [
-        pipeline.with_spectrum(sample, column, spectra[number])
-        for number, (sample, column) in enumerate(zip(samples, columns, strict=True))
-    ]
+    return record, samples
 
 
 def _commit_addition(

@@ -19,7 +19,6 @@ from obikmer_dask.indexing.shuffle_files import ShuffleFile
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.spectra import Spectra
-from obikmer_dask.store import layout
 from obikmer_dask.store.files import (
     checksum,
     remove_abandoned,
@@ -27,9 +26,9 @@ from obikmer_dask.store.files import (
     temporary_beside,
     writing,
 )
-from obikmer_dask.store.manifest import LayerRecord, Manifest, Sample, to_json
+from obikmer_dask.store.manifest import LayerRecord, Manifest, to_json
 from obikmer_dask.store.snapshot import Snapshot
-from obikmer_dask.store.spectrum_files import write_spectrum
+from obikmer_dask.store.spectrum_files import SpectrumPack
 from obikmer_dask.store.transaction import Transaction
 
 _FAN_IN = 8  # summaries are small, and a task costs the scheduler more than adding them
@@ -41,6 +40,7 @@ class Pipeline:
     """Runs the stages of a job. Until `resume` succeeds or `scatter` starts, nothing is touched.
 
     `draft` is a manifest with no layer, whose samples are the columns of the layer being made.
+    `pack` takes the spectra that a pause or the commit is to publish.
     """
 
     draft: Manifest
@@ -49,6 +49,7 @@ class Pipeline:
         self._change, self._session, self._request = change, session, request
         self._files: list[ShuffleFile] = []
         self._seconds: dict[str, float] = {}
+        self.pack = SpectrumPack(change.root, change.layer)
 
     def _begin(self, scratch: str | None) -> None:
         self._change.begin(self._request, scratch)
@@ -107,15 +108,12 @@ class Pipeline:
 
     def pause(self, spectra: Spectra) -> None:
         """Publish the spectra of a job that stops after counting."""
-        samples = [self.with_spectrum(s, n, spectra[n]) for n, s in enumerate(self.draft.samples)]
+        drafts = self.draft.samples
+        samples = list(map(self.pack.add, drafts, spectra.each(len(drafts))))
+        self.pack.write()
         self.draft = replace(self.draft, samples=samples)
         self._change.publish_draft(self.draft)
         self._change.mark("counted")
-
-    def with_spectrum(self, sample: Sample, number: int, spectrum: np.ndarray) -> Sample:
-        """Store the spectrum of the collection's sample `number`."""
-        name = layout.spectrum_name(self._change.layer, number)
-        return write_spectrum(self._change.root, name, sample, spectrum)
 
     def index(
         self, base: Snapshot | None, columns: list[int], bounds: np.ndarray | None = None
@@ -157,6 +155,7 @@ class Pipeline:
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Make the finished job the collection."""
+        self.pack.write()
         self._change.publish_draft(replace(manifest, layers=[]))  # the spectra that are promised
         self._change.mark("counted")
         return self._change.commit(manifest)

@@ -105,11 +105,9 @@ def _run(change: Transaction, session: Session, request: Request, plan: Rewrite)
         ]
         pipeline.scatter(draft, scatter_partition, tasks, plan.sources)
     record, spectra = pipeline.index(None, list(range(len(plan.labels))))
+    stored = spectra.each(len(plan.labels))
     samples = [
-        replace(
-            carried_over(pipeline, plan.sources[source], number, column, spectra[column]),
-            label=plan.labels[column],
-        )
-        for column, (source, number) in enumerate(plan.origins)
+        replace(carried_over(pipeline, plan.sources[source], number, spectrum), label=label)
+        for (source, number), spectrum, label in zip(plan.origins, stored, plan.labels, strict=True)
     ]
     return pipeline.commit(Manifest(plan.parameters, bounds, samples, [record]))

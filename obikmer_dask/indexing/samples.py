@@ -17,6 +17,7 @@ from obikmer_dask.stats.coverage import estimate_genome
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.store.spectrum_files import without_spectrum
 
 
 def number_samples(old: list[Sample], new: list[Sample], accumulate: bool) -> list[int]:
@@ -38,29 +39,36 @@ def check_sample_count(samples: int) -> None:
         raise ParameterError(f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}")
 
 
-def with_bounds(pipeline: Pipeline, bounds: Bounds) -> list[Sample]:
-    """The draft's samples with their bounds. Choosing them takes a pass that only counts."""
-    samples = pipeline.draft.samples
+def choose_bounds(pipeline: Pipeline, bounds: Bounds) -> np.ndarray:
+    """The draft's samples × (least, most) counts. Choosing them takes a pass that only counts."""
+    chosen = np.full((len(pipeline.draft.samples), 2), bounds.max_count or MAX_COUNT)
     if bounds.min_count == "auto":
-        spectra = pipeline.count()
-        least = [estimate_genome(spectra[number]).valley or 1 for number in range(len(samples))]
+        spectra = pipeline.count().each(len(chosen))
+        chosen[:, 0] = [estimate_genome(spectrum).valley or 1 for spectrum in spectra]
     else:
-        least = [bounds.min_count] * len(samples)
+        chosen[:, 0] = bounds.min_count
+    return chosen
+
+
+def counted(
+    pipeline: Pipeline, spectra: Spectra, chosen: np.ndarray, max_count: int | None
+) -> list[Sample]:
+    """The draft's samples, with their spectra, chosen bounds and the totals of what passes them."""
+    drafts = pipeline.draft.samples
+    figures = np.column_stack([chosen[:, 0], spectra.totals(chosen)]).tolist()
     return [
-        replace(sample, min_count=count, max_count=bounds.max_count)
-        for sample, count in zip(samples, least, strict=True)
+        pipeline.pack.add(
+            sample,
+            spectrum,
+            min_count=least,
+            max_count=max_count,
+            distinct_kmers=distinct,
+            total_kmers=total,
+        )
+        for sample, spectrum, (least, distinct, total) in zip(
+            drafts, spectra.each(len(drafts)), figures, strict=True
+        )
     ]
-
-
-def _with_totals(sample: Sample, spectrum: np.ndarray) -> Sample:
-    counts, kmers = spectrum.T
-    return replace(sample, distinct_kmers=int(kmers.sum()), total_kmers=int(counts @ kmers))
-
-
-def counted(sample: Sample, spectrum: np.ndarray) -> Sample:
-    """A sample with the totals of the part of its spectrum that passes its bounds."""
-    least, most = sample.min_count or 1, sample.max_count or MAX_COUNT
-    return _with_totals(sample, spectrum[(spectrum[:, 0] >= least) & (spectrum[:, 0] <= most)])
 
 
 def warn_of_empty_samples(draft: Manifest, spectra: Spectra) -> None:
@@ -88,10 +96,8 @@ def warn_of_emptied_samples(samples: list[Sample], spectra: Spectra) -> None:
         )
 
 
-def carried_over(
-    pipeline: Pipeline, source: Source, number: int, column: int, stored: np.ndarray
-) -> Sample:
-    """A source's sample `number` as sample `column` here, where its spectrum is `stored`.
+def carried_over(pipeline: Pipeline, source: Source, number: int, stored: np.ndarray) -> Sample:
+    """A source's sample `number` as it is here, where its spectrum is `stored`.
 
     If all its k-mers came along, it keeps the spectrum that was taken before its bounds.
     """
@@ -104,21 +110,20 @@ def carried_over(
     else:
         is_whole = stored[:, 1].sum() == sample.distinct_kmers
     if not is_whole:
-        return _described_by(pipeline, sample, column, stored)
+        return _described_by(pipeline, sample, stored)
     if sample.spectrum is None:
         return sample
-    return pipeline.with_spectrum(sample, column, source.snapshot.spectrum(number))
+    return pipeline.pack.add(sample, source.snapshot.spectrum(number))
 
 
-def _described_by(pipeline: Pipeline, sample: Sample, column: int, stored: np.ndarray) -> Sample:
+def _described_by(pipeline: Pipeline, sample: Sample, stored: np.ndarray) -> Sample:
     """Say of a sample what can be told from the values that the collection stores for it."""
-    mode, sample = pipeline.draft.parameters.mode, _with_totals(sample, stored)
+    mode, (counts, kmers) = pipeline.draft.parameters.mode, stored.T
+    distinct = None if mode == "set" else int(kmers.sum())
     if mode == "count":
-        return pipeline.with_spectrum(sample, column, stored)
-    distinct = sample.distinct_kmers if mode == "presence" else None
-    return replace(
-        sample, distinct_kmers=distinct, total_kmers=None, spectrum=None, spectrum_checksum=None
-    )
+        total = int(counts @ kmers)
+        return pipeline.pack.add(sample, stored, distinct_kmers=distinct, total_kmers=total)
+    return replace(without_spectrum(sample), distinct_kmers=distinct, total_kmers=None)
 
 
 def _stored_spectra(partition: int, snapshot: Snapshot, columns: list[int]) -> Spectra:
@@ -142,7 +147,7 @@ def recounted(
         )
     for column, addition in additions.items():
         old = samples[column]
-        sample = _described_by(pipeline, old, column, spectra[column])
+        sample = _described_by(pipeline, old, spectra[column])
         if sample.total_kmers is None and None not in (old.total_kmers, addition.total_kmers):
             sample = replace(
                 sample, total_kmers=(old.total_kmers or 0) + (addition.total_kmers or 0)

@@ -1,6 +1,7 @@
 """The spectra of all the samples of a job, in a form that adds up across partitions."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,6 +31,22 @@ class Spectra:
         """One sample's rows of (count, k-mers)."""
         own = slice(*np.searchsorted(self.keys, [sample << 32, (sample + 1) << 32]))
         return np.column_stack([self.keys[own] & 0xFFFFFFFF, self.kmers[own]])
+
+    def each(self, samples: int) -> list[np.ndarray]:
+        """The same for all of so many samples."""
+        rows = np.column_stack([self.keys & 0xFFFFFFFF, self.kmers])
+        return [rows[start:stop] for start, stop in pairwise(self._edges(samples).tolist())]
+
+    def totals(self, bounds: np.ndarray) -> np.ndarray:
+        """Samples × (distinct, total) k-mers, of those within samples × (least, most) counts."""
+        least, most = bounds[self.keys >> 32].T
+        counts, sums = self.keys & 0xFFFFFFFF, np.zeros((len(self.keys) + 1, 2), np.int64)
+        sums[1:, 0] = self.kmers * ((least <= counts) & (counts <= most))
+        sums[1:, 1] = sums[1:, 0] * counts
+        return np.diff(sums.cumsum(axis=0)[self._edges(len(bounds))], axis=0)
+
+    def _edges(self, samples: int) -> np.ndarray:
+        return np.searchsorted(self.keys, np.arange(samples + 1) << 32)
 
     def occurrences(self) -> int:
         return int(((self.keys & 0xFFFFFFFF) * self.kmers).sum())

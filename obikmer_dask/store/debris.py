@@ -11,7 +11,7 @@ from obikmer_dask.store.manifest import Manifest
 
 _PARTITION = re.compile(r"part_(\d{5})")
 _LAYER = re.compile(r"layer_(\d+)")
-_SPECTRUM = re.compile(r"sample_\d+\.(\d+)\.json")
+_SPECTRUM = re.compile(r"(?:spectra|sample_\d+)\.(\d+)\.(?:bin|json)")
 _TEMPORARY = re.compile(re.escape(TEMPORARY_PREFIX) + TOKEN.pattern)
 
 

@@ -44,6 +44,6 @@ def layer_folder(root: Path, partition: int, number: int) -> Path:
     return root / f"{PARTITIONS}/{partition_name(partition)}/{layer_name(number)}"
 
 
-def spectrum_name(layer: int, sample: int) -> str:
-    """The layer's number keeps a new spectrum from ever replacing a committed one."""
-    return f"sample_{sample:05d}.{layer}.json"
+def spectra_name(layer: int) -> str:
+    """The layer's number keeps new spectra from ever replacing committed ones."""
+    return f"spectra.{layer}.bin"

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,26 @@ class Sample:
     max_count: int | None = None
     spectrum: str | None = None
     spectrum_checksum: int | None = None
+    spectrum_offset: int | None = None
+    spectrum_rows: int | None = None
+
+
+def _as_columns(samples: list[Sample]) -> dict[str, Any]:
+    """A list for each field, but a single value where all the samples agree."""
+    columns: dict[str, Any] = {}
+    for name in Sample.__dataclass_fields__:
+        values = list(map(attrgetter(name), samples))
+        is_shared = name != "label" and values and values.count(values[0]) == len(values)
+        columns[name] = values[0] if is_shared else values
+    return columns
+
+
+def _read_samples(stored: dict[str, Any] | list[dict[str, Any]]) -> list[Sample]:
+    if isinstance(stored, list):  # version 1 has an object for each
+        return [Sample(**sample) for sample in stored]
+    columns = [stored[name] for name in Sample.__dataclass_fields__]
+    lists = (each if isinstance(each, list) else [each] * len(stored["label"]) for each in columns)
+    return [Sample(*values) for values in zip(*lists, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -70,7 +91,7 @@ class Manifest:
             "job": self.job,
             "parameters": asdict(self.parameters),
             "bounds": asdict(self.bounds),
-            "samples": [vars(sample) for sample in self.samples],
+            "samples": _as_columns(self.samples),
             "layers": [vars(layer) for layer in self.layers],
         }
 
@@ -79,7 +100,7 @@ class Manifest:
         manifest = cls(
             Parameters(**fields["parameters"]),
             Bounds(**fields["bounds"]),
-            [Sample(**sample) for sample in fields["samples"]],
+            _read_samples(fields["samples"]),
             [LayerRecord(**layer) for layer in fields["layers"]],
             fields["job"],
             fields["format_version"],

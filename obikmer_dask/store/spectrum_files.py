@@ -1,24 +1,54 @@
-"""A sample's spectrum on disk."""
+"""The spectra of an addition, end to end in one file. The manifest says where each one is."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from obikmer_dask.errors import CollectionError
 from obikmer_dask.store import layout
 from obikmer_dask.store.damage import Origin
-from obikmer_dask.store.files import publishing, write_file
-from obikmer_dask.store.manifest import Sample, to_json
+from obikmer_dask.store.files import checksum, publishing, write_file
+from obikmer_dask.store.manifest import Sample
+from obikmer_dask.store.version_1.spectra import read_json_spectrum
+
+_MAGIC = b"OBKSPE01"
+_ROW_BYTES = 16
 
 
-def write_spectrum(root: Path, name: str, sample: Sample, spectrum: np.ndarray) -> Sample:
-    """Store rows of (count, k-mers), and return the sample with a reference to them."""
-    data = to_json({"count": spectrum[:, 0].tolist(), "kmers": spectrum[:, 1].tolist()})
-    with publishing(root / layout.SPECTRA / name, synced=False) as temporary:
-        file = write_file(temporary, data)
-    return replace(sample, spectrum=name, spectrum_checksum=file.checksum)
+class SpectrumPack:
+    """Gathers the spectra of the job that makes a layer, until `write`."""
+
+    def __init__(self, root: Path, layer: int) -> None:
+        self._folder, self._name = root / layout.SPECTRA, layout.spectra_name(layer)
+        self._parts, self._size = [_MAGIC], len(_MAGIC)
+
+    def add(self, sample: Sample, spectrum: np.ndarray, **changes: Any) -> Sample:
+        """Take rows of (count, k-mers). Return the sample with a reference to them, and changes."""
+        data, offset = spectrum.astype("<i8", copy=False).tobytes(), self._size
+        self._parts.append(data)
+        self._size += len(data)
+        return replace(
+            sample,
+            spectrum=self._name,
+            spectrum_checksum=checksum(data),
+            spectrum_offset=offset,
+            spectrum_rows=len(spectrum),
+            **changes,
+        )
+
+    def write(self) -> None:
+        """Publish the file, if any sample refers to it."""
+        if len(self._parts) > 1:
+            with publishing(self._folder / self._name, synced=False) as temporary:
+                write_file(temporary, b"".join(self._parts))
+
+
+def without_spectrum(sample: Sample) -> Sample:
+    return replace(
+        sample, spectrum=None, spectrum_checksum=None, spectrum_offset=None, spectrum_rows=None
+    )
 
 
 def read_spectrum(origin: Origin, sample: Sample) -> np.ndarray:
@@ -28,6 +58,13 @@ def read_spectrum(origin: Origin, sample: Sample) -> np.ndarray:
             f"sample {sample.label!r} of {origin.root} has no spectrum: it was filtered or "
             "accumulated in a collection that keeps no counts"
         )
-    path = origin.root / layout.SPECTRA / sample.spectrum
-    fields = json.loads(origin.read_checked(path, sample.spectrum_checksum))
-    return np.array([fields["count"], fields["kmers"]], np.int64).T
+    if sample.spectrum_offset is None or sample.spectrum_rows is None:
+        return read_json_spectrum(origin, sample.spectrum, sample.spectrum_checksum)
+    path = origin.root / f"{layout.SPECTRA}/{sample.spectrum}"
+    with origin.reading(path), path.open("rb") as file:
+        magic = file.read(len(_MAGIC))
+        file.seek(sample.spectrum_offset)
+        data = file.read(sample.spectrum_rows * _ROW_BYTES)
+    if magic != _MAGIC or checksum(data) != sample.spectrum_checksum:
+        raise origin.damaged(path, f"the checksum of the spectrum of {sample.label!r} is wrong")
+    return np.frombuffer(data, "<i8").reshape(-1, 2).astype(np.int64)

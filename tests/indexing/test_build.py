@@ -2,7 +2,6 @@
 
 import gzip
 import json
-from collections import Counter
 from unittest import mock
 
 import dask
@@ -183,9 +182,7 @@ def test_empty_and_equal_samples(tmp_path):
         collection = build(tmp_path, samples)
     assert_holds(collection, expected_table(samples))
     assert collection.spectrum("none").empty
-    assert Counter(path.suffix for path in (collection.path / "spectrums").iterdir()) == {
-        ".json": 4
-    }
+    assert [path.name for path in (collection.path / "spectrums").iterdir()] == ["spectra.0.bin"]
     assert "&lt;same&gt;" in collection._repr_html_()
     assert "<same>" not in collection._repr_html_()
 

@@ -142,7 +142,8 @@ class Reader:
     def __init__(self, root):
         manifest = json.loads((root / "index.meta").read_text())
         self.parameters = SimpleNamespace(**manifest["parameters"])
-        self.samples = len(manifest["samples"])
+        samples = manifest["samples"]
+        self.samples = len(samples if manifest["format_version"] == 1 else samples["label"])
         self.partitions = [
             [
                 Layer(root / f"partitions/part_{n:05d}/layer_{layer['number']}", layer["columns"])
