@@ -144,7 +144,7 @@ def test_a_task_that_runs_twice_at_once_changes_nothing(cluster, inputs, expecte
         options = {"partition_bits": 2, "client": cluster.client}
         build_collection(inputs, "c.obk", stop_after="count", **options)
         assert contents(build_collection(inputs, "c.obk", **options).path) == expected
-        assert {name.split("_")[0] for name in twins()} == {"run", "spectra", "part"}
+        assert {name.split("_")[0] for name in twins()} == {"shuffle", "spectra", "part"}
 
 
 def test_a_worker_killed_in_each_stage_changes_nothing(cluster, inputs, expected, tmp_path):
