@@ -94,6 +94,12 @@ def refuse_other_work(change: Transaction, request: Request, overwrite: bool) ->
     refuse_existing(change, overwrite)
     begun = change.pending.request if change.pending else {}
     if begun and not overwrite and not change.can_resume(request):
+        if (version := begun.get("version")) != __version__:
+            raise CollectionError(
+                f"cannot resume the unfinished collection {change.root}: version {version} began "
+                f"it, and this is {__version__}; finish it with that version, or use overwrite to "
+                "start again"
+            )
         reason = next(_differences(begun, request), "the request has changed")
         raise CollectionError(
             f"cannot resume the unfinished collection {change.root}: {reason}; "

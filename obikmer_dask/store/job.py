@@ -27,6 +27,16 @@ class Job:
         """Whether its work is that of a request. Count bounds apply late, so they may differ."""
         return self.request | {"bounds": None} == request | {"bounds": None}
 
+    def answers(self, request: dict[str, Any]) -> bool:
+        """Whether its result, once committed, is what a request asks for.
+
+        The work of another version is never resumed, but what it committed stands: an accumulation
+        done again would count twice. That version may have known fewer arguments.
+        """
+        if not self.request or self.request.get("version") == request.get("version"):
+            return self.request == request
+        return all(request.get(key) == old for key, old in self.request.items() if key != "version")
+
     def folder(self, root: Path) -> Path:
         """Where the job stages what it will commit."""
         return root / layout.WORK / self.token

@@ -102,7 +102,7 @@ class Transaction:
 
     def finishes(self, request: dict[str, Any]) -> bool:
         """If the same request was cut short after its commit, do the rest and say so."""
-        if not self.is_committed or self.job.request != request:
+        if not self.is_committed or not self.job.answers(request):
             return False
         self.end()
         return True
