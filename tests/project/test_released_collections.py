@@ -1,0 +1,108 @@
+"""What release 1.0.0 wrote is read whole, and what it left unfinished is never misread."""
+
+import hashlib
+
+import pytest
+
+import oracle
+from obikmer_dask import CollectionError, open_collection
+from released import FIXTURES, names, run_job, unpack
+from support import (
+    assert_holds,
+    expected_table,
+    file_contents,
+    matches,
+    random_dna,
+    write_samples,
+)
+
+DIGESTS = {
+    "version_1": "2607ac70396797c996b3c7ae00a86ee5",
+    "release_1.0.0": "79a7f1365d17bad83daf90ed81c75fd8",
+}
+UNFINISHED = [name.split("_") for name in names("unfinished")]
+
+
+@pytest.mark.parametrize("folder", DIGESTS)
+def test_released_fixtures_keep_their_bytes(folder):
+    """If this fails, restore the files. Made again, they would show nothing about old data."""
+    digest = hashlib.sha256()
+    for path, data in sorted(file_contents(FIXTURES / folder).items()):
+        digest.update(f"{path} {len(data)} ".encode() + data)
+    assert digest.hexdigest()[:32] == DIGESTS[folder]
+
+
+def assert_answers(collection, samples, recipe):
+    rows = expected_table(samples, recipe.k, recipe.mode)
+    assert collection.labels == list(samples)
+    assert_holds(collection, rows)
+    queries = {label: samples[label][-1][:200] for label in ("s1", "s2", "repeats")}
+    if recipe.evidence != "approx":
+        queries["chimera"] = samples["s2"][0][:70] + random_dna(70, 99)
+    right = oracle.query(rows, collection.columns, queries, recipe.k)
+    assert matches(collection.query(queries)) == right
+
+
+@pytest.mark.filterwarnings("ignore:with m=")
+@pytest.mark.parametrize("name", names("collections"))
+def test_a_released_collection_answers_grows_and_is_rewritten(tmp_path, name):
+    recipe = unpack("collections", name, tmp_path)
+    collection, samples = open_collection(tmp_path / "c.obk"), recipe.samples
+    assert (collection.mode, collection.info()["evidence"]) == (recipe.mode, recipe.evidence)
+    collection.verify()
+    assert_answers(collection, samples, recipe)
+
+    old_layers = file_contents(collection.path / "partitions")
+    more = {"s0": [samples["s2"][0][20:90]], "new": [samples["s0"][0][:99] + random_dna(50, 8)]}
+    collection.add(write_samples(tmp_path / "more", more), accumulate=True)
+    samples = samples | more | {"s0": samples["s0"] + more["s0"]}
+    assert old_layers.items() <= file_contents(collection.path / "partitions").items()
+    open_collection(collection.path).verify()
+    assert_answers(open_collection(collection.path), samples, recipe)
+
+    collection.compact().verify()
+    assert_answers(collection, samples, recipe)
+    spectrum = oracle.spectrum(oracle.count(samples["repeats"], recipe.k))
+    assert collection.spectrum("repeats").to_dict() == spectrum
+
+
+def assert_finished(collection, samples):
+    assert sorted(collection.labels) == sorted(samples)
+    assert_holds(collection, expected_table({label: samples[label] for label in collection.labels}))
+
+
+@pytest.mark.parametrize("stage", [stage for job, stage in UNFINISHED if job == "build"])
+def test_an_unfinished_build_is_refused_with_the_remedy(tmp_path, stage):
+    recipe = unpack("unfinished", f"build_{stage}", tmp_path)
+    if stage == "committed":  # all that is left is to clear up
+        collection = run_job("build", tmp_path)
+    else:
+        (tmp_path / "c.obk" / "obikmer.lock").unlink(missing_ok=True)  # any writer clears it
+        before = file_contents(tmp_path)
+        with pytest.raises(CollectionError, match="unfinished"):
+            open_collection(tmp_path / "c.obk").lookup(["A" * 31])
+        with pytest.raises(CollectionError, match=r"version 1\.0\.0.*overwrite"):
+            run_job("build", tmp_path)
+        assert file_contents(tmp_path) == before
+        collection = run_job("build", tmp_path, overwrite=True)
+    collection.verify()
+    assert_finished(collection, recipe.after)
+    assert not (collection.path / "obikmer-work").exists()
+
+
+def test_a_build_that_stopped_after_counting_still_shows_its_spectra(tmp_path):
+    recipe, path = unpack("unfinished", "build_counted", tmp_path), tmp_path / "c.obk"
+    for label, sequences in recipe.after.items():
+        spectrum = open_collection(path).spectrum(label)
+        assert spectrum.to_dict() == oracle.spectrum(oracle.count(sequences, 31))
+
+
+@pytest.mark.parametrize(("job", "stage"), [each for each in UNFINISHED if each[0] != "build"])
+def test_an_unfinished_change_is_made_exactly_once_by_the_same_call(tmp_path, job, stage):
+    recipe = unpack("unfinished", f"{job}_{stage}", tmp_path)
+    left = recipe.after if stage == "committed" else recipe.before
+    assert_finished(open_collection(tmp_path / "c.obk"), left)
+    collection = run_job(job, tmp_path)
+    collection.verify()
+    assert_finished(collection, recipe.after)
+    assert not (collection.path / "obikmer-work").exists()
