@@ -13,10 +13,12 @@ MODES = ("count", "presence", "set")
 """From the mode that keeps most to the one that keeps least."""
 
 EVIDENCE_KINDS = ("exact", "sparse", "approx")
+MAX_K = 63
 MAX_COUNT = 2**32 - 1
 MAX_PARTITION_BITS = 14
 MAX_Z = 1000
 
+_MAX_M = 31
 _DEFAULT_M = 13
 _PARTITION_KMERS = 1 << 20  # distinct k-mers aimed at
 _PARTITION_BASES = 1 << 25  # of input, so that deep or redundant data still make many tasks
@@ -79,7 +81,7 @@ class Parameters:
     seed: int = 0x5BD1E995
 
     def __post_init__(self) -> None:
-        k = whole_number("k", self.k, 5, 31)
+        k = whole_number("k", self.k, 5, MAX_K)
         checked: dict[str, Any] = {
             "k": k,
             "fingerprint_bits": whole_number("fingerprint_bits", self.fingerprint_bits, 1, 32),
@@ -87,7 +89,7 @@ class Parameters:
             "seed": whole_number("seed", self.seed, 0, 2**32 - 1),
         }
         if self.m is not None:
-            checked["m"] = whole_number("m", self.m, 1, k - 1)
+            checked["m"] = whole_number("m", self.m, 1, min(k - 1, _MAX_M))
             if self.m % 2 == 0:
                 raise ParameterError(f"m must be odd, not {self.m}")
         if self.partition_bits is not None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.text.tsv import kmer_letters
 from obikmer_dask.query.lookup import answer_type
 from obikmer_dask.runtime.lazy import lazy_calls, lazy_frame
@@ -40,7 +41,7 @@ def _chunks(snapshot: Snapshot) -> list[_Rows]:
 
 def _kmers(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
     if rows.start == rows.stop:
-        return np.zeros(0, np.uint64)
+        return np.zeros(0, word_type(snapshot.parameters.k))
     return snapshot.partition(rows.partition).kmers(rows.start, rows.stop)
 
 

@@ -22,7 +22,7 @@ def _inputs(paths: tuple[str, ...], sheet: str | None) -> Any:
 
 @click.command()
 @options.destination
-@click.option("-k", "--k", type=int, help="K-mer length, 5 to 31.  [default: 31]")
+@click.option("-k", "--k", type=int, help="K-mer length, 5 to 63.  [default: 31]")
 @options.mode
 @options.inputs
 @click.option("--entropy-threshold", type=float, help="Drop k-mers less complex; 0.7 is usual.")

@@ -51,7 +51,7 @@ def build_collection(
     path
         The collection's folder: new, empty, or holding a collection.
     k : int
-        The k-mer length, 5 to 31.
+        The k-mer length, 5 to 63.
     m : int, optional
         The minimizer length, odd and below k. By default 13; less for a small k, and more for
         over 1,024 partitions or a large sparse collection.

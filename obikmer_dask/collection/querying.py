@@ -11,6 +11,7 @@ from obikmer_dask.errors import ParameterError
 from obikmer_dask.output.destination import Output, same_output
 from obikmer_dask.parameters import MAX_COUNT, whole_number
 from obikmer_dask.query import lookup
+from obikmer_dask.query.encoding import Kmers, encode
 from obikmer_dask.query.file_queries import query_files, write_query
 from obikmer_dask.query.sequences import Question
 from obikmer_dask.query.tables import Sequences, query_sequences
@@ -25,13 +26,14 @@ if TYPE_CHECKING:
 class Querying(Described):
     """The part of `Collection` that answers queries."""
 
-    def lookup(self, kmers: lookup.Kmers) -> np.ndarray:
+    def lookup(self, kmers: Kmers) -> np.ndarray:
         """The row of each k-mer.
 
         Parameters
         ----------
         kmers : list of str, or uint64 array
             On either strand. A number has two bits a base (A, C, G, T = 0 to 3), last base lowest.
+            Above k=32 it takes two words: the array is k-mers × 2, with the high word first.
 
         Returns
         -------
@@ -43,13 +45,13 @@ class Querying(Described):
         >>> bees.lookup(["CGATTTATGCCTTCCATAGCGAATTACGGTG", "A" * 15 + "C" * 16]).tolist()
         [[1, 0, 1, 0], [0, 0, 0, 0]]
         """
-        return lookup.lookup(self._snapshot, lookup.encode(kmers, self.k))
+        return lookup.lookup(self._snapshot, encode(kmers, self.k))
 
     def __contains__(self, kmer: str | int) -> bool:
         """Whether any sample has a k-mer. None has one with an ambiguous base."""
         if isinstance(kmer, str) and len(kmer) == self.k:
             return bool(self.profile(kmer).any())
-        return bool(lookup.lookup(self._snapshot, lookup.encode([kmer], self.k)).any())  # type: ignore[list-item]
+        return bool(lookup.lookup(self._snapshot, encode([kmer], self.k)).any())
 
     def profile(self, sequence: str) -> np.ndarray:
         """What `lookup` gives for the k-mer at every position of a sequence.

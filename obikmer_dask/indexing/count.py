@@ -12,8 +12,9 @@ from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.counting.cell import Limits, explode, new_cell, retag
 from obikmer_dask.kernels.counting.piece import EXHAUSTED, OVERSIZED, count_cells, new_counted
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
-from obikmer_dask.kernels.sequence.superkmer import MAX_KMERS
+from obikmer_dask.kernels.sequence.superkmer import max_kmers
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.stats.spectra import Spectra
@@ -30,7 +31,7 @@ LIMITS = Limits(
 
 _CELL_RECORDS = 512  # aimed at
 _COUNTER_BYTES = 80_000_000  # the tables of the largest cell and piece
-_SORTER_BYTES = 3 * 52  # for each record of capacity, in the three sorters of a task
+_SORTERS = 3  # in a task; each has two copies of its records, of up to three words, and their keys
 _MOST_CAPACITY = 1 << 23
 
 
@@ -47,7 +48,8 @@ class Count:
     @property
     def capacity(self) -> int:
         """The records that a sorter may hold."""
-        affordable = (task_memory() - _COUNTER_BYTES) // _SORTER_BYTES
+        record_bytes = _SORTERS * (2 * 3 * word_type(self.k).itemsize + 4)
+        affordable = (task_memory() - _COUNTER_BYTES) // record_bytes
         return max(min(affordable, _MOST_CAPACITY), LIMITS.cell_records)
 
     def slices(self, partition: int) -> list[tuple[ShuffleFile, list[Slice]]]:
@@ -76,9 +78,9 @@ class Counter:
 
     def __init__(self, job: Count, workspace: Workspace) -> None:
         self.spectra = Spectra()
-        self._job, self._workspace = job, workspace
-        self._cell = new_cell(job.limits, workspace)
-        self._tally, self._piece = new_counted(job.limits, job.bounds, workspace)
+        self._job, self._workspace, self._word = job, workspace, word_type(job.k)
+        self._cell = new_cell(job.limits, self._word, workspace)
+        self._tally, self._piece = new_counted(job.limits, job.bounds, self._word, workspace)
 
     def pieces(
         self, partition: int, found: list[tuple[ShuffleFile, list[Slice]]]
@@ -94,7 +96,9 @@ class Counter:
         self.spectra += Spectra.of(samples, counts, common[samples, counts])
 
     def _sorter(self, name: str, width: int) -> Sorter:
-        return Sorter(name, width, self._job.capacity, self._workspace, self._job.scratch)
+        return Sorter(
+            name, width, self._job.capacity, self._workspace, self._job.scratch, self._word
+        )
 
     def _gather(
         self, partition: int, file: ShuffleFile, slices: list[Slice], shift: int, cells: Sorter
@@ -142,9 +146,9 @@ class Counter:
     def _split(self, cells: Sorter, bucket: int, key: int) -> Iterator[Piece]:
         """Count an oversized cell, which minimizers cannot divide, by the k-mers' own hashes."""
         limits = self._job.limits
-        singles = self._workspace.empty("singles", (limits.cell_entries, 3), np.uint64)
+        singles = self._workspace.empty("singles", (limits.cell_entries, 3), self._word)
         splits = self._workspace.empty("splits", limits.cell_entries, np.uint32)
-        batch = min(limits.cell_superkmers, limits.cell_entries // MAX_KMERS)
+        batch = min(limits.cell_superkmers, limits.cell_entries // max_kmers(self._job.k))
         with self._sorter("split", 3) as parts:
             for records in cells.stream(bucket, batch):
                 check_cancelled()

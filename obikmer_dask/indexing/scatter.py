@@ -10,6 +10,7 @@ import numpy as np
 from obikmer_dask.indexing.shuffle_files import ShuffleFile, ShuffleWriter, open_shuffle_file
 from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_superkmers, new_window
 from obikmer_dask.kernels.sequence.entropy import entropy_tables, mark_low_complexity
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.reading.blocks import sample_slices
 from obikmer_dask.reading.plan import Chunk
@@ -36,11 +37,12 @@ def shuffle_writer(
     path: Path, job: Scatter, width: int, least: int, workspace: Workspace
 ) -> Iterator[ShuffleWriter]:
     wanted = max(job.parameters.partitions * _SLICE_RECORDS, _LEAST_SEGMENT)
-    capacity = max(min(wanted, task_memory() // 2 // (16 * width + 4)), least)
+    word = word_type(job.parameters.k)
+    capacity = max(min(wanted, task_memory() // 2 // (2 * word.itemsize * width + 4)), least)
     # A twin with other memory cuts other segments, and must not replace a file that is being read.
     with publishing(path, replaces=False) as temporary, OutputFile(temporary, summed=False) as file:
         bits = scheme_of(job.parameters).partition_bits
-        writer = ShuffleWriter(file, bits, width, capacity, workspace)
+        writer = ShuffleWriter(file, bits, width, capacity, workspace, word)
         yield writer
         writer.finish()
 

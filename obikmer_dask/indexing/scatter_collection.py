@@ -7,6 +7,7 @@ import numpy as np
 
 from obikmer_dask.indexing.scatter import Scatter, describe, low_complexity, shuffle_writer
 from obikmer_dask.indexing.shuffle_files import ShuffleFile, ShuffleWriter
+from obikmer_dask.kernels.bits.wide import low_halves
 from obikmer_dask.kernels.counting.weights import most_weighted, weigh
 from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.sequence.cutter import cut_all
@@ -33,7 +34,7 @@ def scatter_partition(task: tuple[int, int], job: Scatter, sources: list[Source]
     number, partition = task
     source, path = sources[number], job.scratch / f"shuffle_{number:06d}_part_{partition:05d}"
     if not path.exists():
-        least = 2 * most_weighted(source.snapshot.width)
+        least = 2 * most_weighted(source.snapshot.width, job.parameters.k)
         with borrow("build") as workspace, shuffle_writer(path, job, 3, least, workspace) as writer:
             for block in source.snapshot.partition(partition).blocks():
                 check_cancelled()
@@ -55,7 +56,8 @@ def _scatter_block(
     records, routes = cut_all(codes, scheme_of(parameters), workspace, skip)
     starts = first_rows(block.paths)[:-1] + k * np.arange(len(block.paths))
     positions = origins(records)
-    records[:, EXTRA] = positions - k * (np.searchsorted(starts, positions, "right") - 1)  # rows
+    rows = positions - k * (np.searchsorted(starts, positions, "right") - 1)
+    low_halves(records)[:, EXTRA] = rows
     since = np.empty(len(samples), np.int64)
     while True:
         free = writer.records[writer.filled :], writer.routes[writer.filled :]

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from obikmer_dask.errors import CollectionError
 from obikmer_dask.kernels.bits.grouping import group
@@ -45,12 +46,18 @@ class ShuffleWriter:
     """Callers fill `records` and `routes` from `filled` on, and `flush` when they lack room."""
 
     def __init__(
-        self, file: OutputFile, partition_bits: int, width: int, capacity: int, workspace: Workspace
+        self,
+        file: OutputFile,
+        partition_bits: int,
+        width: int,
+        capacity: int,
+        workspace: Workspace,
+        word: DTypeLike = np.uint64,
     ) -> None:
-        self.records = workspace.empty("unsorted", (capacity, width), np.uint64)
+        self.records = workspace.empty("unsorted", (capacity, width), word)
         self.routes = workspace.empty("routes", capacity, np.uint32)
         self.filled = self.sample = 0
-        self._grouped = workspace.empty("sorted", (capacity, width), np.uint64)
+        self._grouped = workspace.empty("sorted", (capacity, width), word)
         self._file, self._bits = file, partition_bits
         self._segments: list[tuple[int, int]] = []
         self._first, self._stop = 1 << partition_bits, 0

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from obikmer_dask.indexing.shuffle_files import read_fully
 from obikmer_dask.kernels.bits.grouping import group
@@ -16,11 +17,17 @@ class Sorter:
     """Fill it, `seal` it, then read the buckets. What it gives never depends on `capacity`."""
 
     def __init__(
-        self, name: str, width: int, capacity: int, workspace: Workspace, scratch: Path
+        self,
+        name: str,
+        width: int,
+        capacity: int,
+        workspace: Workspace,
+        scratch: Path,
+        word: DTypeLike = np.uint64,
     ) -> None:
         self.capacity = capacity
-        self._unsorted = workspace.empty(f"{name} unsorted", (capacity, width), np.uint64)
-        self._sorted = workspace.empty(f"{name} sorted", (capacity, width), np.uint64)
+        self._unsorted = workspace.empty(f"{name} unsorted", (capacity, width), word)
+        self._sorted = workspace.empty(f"{name} sorted", (capacity, width), word)
         self._keys = workspace.empty(f"{name} keys", capacity, np.uint32)
         self._filled = 0
         self._scratch = scratch

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from obikmer_dask.kernels.bits.grouping import as_words, group
+from obikmer_dask.kernels.evidence.search import LONGEST_HIT
 from obikmer_dask.kernels.matrix.bands import HIT, key_hits
-from obikmer_dask.kernels.sequence.superkmer import MAX_KMERS
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
@@ -28,7 +28,7 @@ def by_partition(
 ) -> Iterator[tuple[Partition, np.ndarray]]:
     """Each partition that has k-mers, with the records that belong there."""
     bits = snapshot.scheme.partition_bits
-    grouped = workspace.empty("routed", records.shape, np.uint64)
+    grouped = workspace.empty("routed", records.shape, records.dtype)
     offsets = group(records, routes, 1 << bits, grouped, 32 - bits)
     for number in np.flatnonzero(np.diff(offsets)).tolist():
         check_cancelled()
@@ -46,7 +46,7 @@ def by_band(
         if is_small and len(hits) > _CROWDED_BAND * matrix.band_count:
             yield hits, matrix.whole(), 0
             continue
-        most = len(hits) * (2 + (MAX_KMERS >> matrix.band_bits))
+        most = len(hits) * (2 + (LONGEST_HIT >> matrix.band_bits))
         parts, grouped = (workspace.empty(name, most, HIT) for name in ("parts", "banded"))
         bands = workspace.empty("bands", most, np.uint32)
         count = key_hits(hits, matrix.band_bits, parts, bands)

@@ -8,7 +8,7 @@ import numpy as np
 
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, Matches, Strings, format_matches
-from obikmer_dask.query.lookup import as_text
+from obikmer_dask.query.encoding import as_text
 from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.sequences import Answer, Question, answer
 from obikmer_dask.reading.blocks import Block, encode_text

@@ -12,6 +12,7 @@ import numpy as np
 
 from obikmer_dask.kernels.evidence.search import Search, sorted_probes
 from obikmer_dask.kernels.matrix.bands import OVERFLOW
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
@@ -200,7 +201,7 @@ class Layer(ABC):
 
     def kmers_at(self, rows: np.ndarray) -> np.ndarray:
         """The k-mers of some rows. It decodes each piece that they touch."""
-        firsts, kmers = self.pieces["first_row"], np.empty(len(rows), np.uint64)
+        firsts, kmers = self.pieces["first_row"], np.empty(len(rows), word_type(self.parameters.k))
         pieces = np.searchsorted(firsts, rows, "right") - 1
         for piece in np.flatnonzero(np.bincount(pieces)).tolist():
             paths, inside = self.paths(piece), pieces == piece

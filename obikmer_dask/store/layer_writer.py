@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from obikmer_dask.kernels.evidence.path_stream import first_rows
-from obikmer_dask.kernels.sequence.superkmer import TAG, TAIL
+from obikmer_dask.kernels.sequence.superkmer import tags
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import OutputFile, checksum, write_file
@@ -76,7 +76,7 @@ class LayerWriter(ExitStack):
         before = first_rows(paths)
         if self._columns == 1:
             return paths, before, None
-        order = np.argsort(paths[:, TAIL] & TAG, kind="stable")
+        order = np.argsort(tags(paths), kind="stable")
         starts = first_rows(ordered := paths.take(order, axis=0))
         shifts = np.empty(len(paths), np.int64)
         shifts[order] = starts[:-1] - before[order]

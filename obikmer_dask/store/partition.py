@@ -10,7 +10,7 @@ from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.evidence.search import new_search
 from obikmer_dask.kernels.matrix.bands import note_rows
 from obikmer_dask.kernels.sequence.routing import locate_records
-from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers, max_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
 from obikmer_dask.store.matrix.staircase import Matrix
@@ -98,7 +98,7 @@ class Partition:
 
     def blocks(self) -> Iterator[Block]:
         """Every k-mer once, whatever the evidence, from files whose checksums are right."""
-        most = max(_BLOCK_CELLS // self.matrix.columns, 32)
+        most = max(_BLOCK_CELLS // self.matrix.columns, max_kmers(self.parameters.k))
         for layer in self.layers:
             layer.check_unitigs()
             in_order = layer.ROWS_FOLLOW_PATHS

@@ -13,6 +13,8 @@ import oracle
 from obikmer_dask.indexing import count
 from obikmer_dask.kernels.counting.cell import Limits
 from support import (
+    ANY_K,
+    EDGE_K,
     EVIDENCE,
     MODES,
     assert_holds,
@@ -32,13 +34,32 @@ TINY_LIMITS = Limits(
 )
 
 
-@pytest.mark.parametrize("k", range(5, 32))
-@settings(max_examples=8)
+@pytest.mark.parametrize("k", range(5, 64))
+@settings(max_examples=4)
 @given(data=st.data())
 def test_build_and_queries_agree_with_the_oracle(k, data, tmp_path_factory):
-    draw, folder = data.draw, tmp_path_factory.mktemp("property")
-    samples = draw(awkward_samples(SOURCE))
+    assert_agrees(k, data.draw(awkward_samples(SOURCE)), data.draw, tmp_path_factory.mktemp("any"))
+
+
+@pytest.mark.parametrize("k", EDGE_K)
+@settings(max_examples=15)
+@given(data=st.data())
+def test_palindromes_homopolymers_and_cycles_at_the_edges_of_a_word(k, data, tmp_path_factory):
+    stem = SOURCE[:70]
+    samples = data.draw(awkward_samples(SOURCE, most=2))
+    samples["hard"] = [
+        stem + oracle.reverse_complement(stem),
+        "T" * 150,
+        "A" * (k - 1) + "C" + "T" * k + "G" * k,
+        "AT" * 70,
+        SOURCE[100:190] * 3,
+    ]
+    assert_agrees(k, samples, data.draw, tmp_path_factory.mktemp("edge"))
+
+
+def assert_agrees(k, samples, draw, folder):
     mode, evidence = draw(st.sampled_from(MODES)), draw(st.sampled_from(EVIDENCE))
+    evidence = "exact" if evidence == "sparse" and k > 31 else evidence
     least, most = draw(st.sampled_from([(1, None), (1, None), (2, None), (1, 1), (2, 5)]))
     sizes = st.sampled_from([None, 7, 50, 300])
     config = {"obikmer.chunk-bytes": draw(sizes.filter(lambda size: size != 7))}
@@ -49,7 +70,7 @@ def test_build_and_queries_agree_with_the_oracle(k, data, tmp_path_factory):
             folder,
             samples,
             k=k,
-            m=draw(st.none() | st.sampled_from(range(1, k, 2))),
+            m=draw(st.none() | st.sampled_from(range(1, min(k, 32), 2))),
             partition_bits=draw(st.integers(0, 3)),
             mode=mode,
             evidence=evidence,
@@ -80,8 +101,9 @@ def test_build_and_queries_agree_with_the_oracle(k, data, tmp_path_factory):
 
 @pytest.mark.parametrize("evidence", EVIDENCE)
 @settings(max_examples=25)
-@given(samples=awkward_samples(SOURCE), k=st.integers(5, 31), m=st.sampled_from([1, 3, None]))
+@given(samples=awkward_samples(SOURCE), k=ANY_K, m=st.sampled_from([1, 3, None]))
 def test_oversized_cells_are_split_and_still_verify(evidence, samples, k, m, tmp_path_factory):
+    k = min(k, 31) if evidence == "sparse" else k
     with mock.patch.object(count, "LIMITS", TINY_LIMITS):
         collection = build(tmp_path_factory.mktemp("split"), samples, k=k, m=m, evidence=evidence)
     collection.verify()

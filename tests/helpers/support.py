@@ -18,6 +18,9 @@ VIRUSES = DATA / "viruses"
 READS = DATA / "SRR059298_2000.fastq.gz"
 MODES = ("count", "presence", "set")
 EVIDENCE = ("exact", "sparse", "approx")
+EDGE_K = (31, 32, 33, 63)
+"""Either side of what fills a word, and the longest."""
+ANY_K = st.sampled_from(EDGE_K) | st.integers(5, 63)
 
 
 def random_dna(length, seed):
@@ -114,7 +117,7 @@ def awkward_sequences(draw, source):
             stem = piece(50)
             parts.append(stem + piece(2) + oracle.reverse_complement(stem))
         elif kind == "cycle":
-            parts.append(piece(draw(st.sampled_from([2, 7, 40]))) * draw(st.integers(2, 30)))
+            parts.append(piece(draw(st.sampled_from([2, 7, 40, 90]))) * draw(st.integers(2, 30)))
         elif kind == "homopolymer":
             parts.append(draw(st.sampled_from("ACGT")) * draw(st.integers(1, 300)))
         else:

@@ -7,6 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from obikmer_dask.kernels.bits.wide import uint128, word_for
+
 _I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
 _BYTE_POINTER = ir.IntType(8).as_pointer()
 _ZERO_IS_DEFINED = ir.Constant(ir.IntType(1), 0)
@@ -16,6 +18,15 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The address of ``array[index]``, for the first two arguments of an intrinsic."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
+
+
+def _counter(word: Any, count: Any, *flags: Any) -> Any:
+    """The signature and the code of an instruction that counts bits in a word of either width."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.trunc(count(builder, arguments[0], *flags), _I64)
+
+    return types.int64(word_for(word)), generate
 
 
 @intrinsic
@@ -32,33 +43,31 @@ def multiply_high(_typer: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def popcount(_typer: Any, word: Any) -> Any:
     """The number of set bits."""
-    return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
+    return _counter(word, ir.IRBuilder.ctpop)
 
 
 @intrinsic
 def trailing_zeros(_typer: Any, word: Any) -> Any:
-    """The number of clear bits below the lowest set bit; 64 for zero."""
-    signature = types.int64(types.uint64)
-    return signature, lambda _c, builder, _s, args: builder.cttz(args[0], _ZERO_IS_DEFINED)
+    """The number of clear bits below the lowest set bit; the word's width for zero."""
+    return _counter(word, ir.IRBuilder.cttz, _ZERO_IS_DEFINED)
 
 
 @intrinsic
 def leading_zeros(_typer: Any, word: Any) -> Any:
-    """The number of clear bits above the highest set bit; 64 for zero."""
-    signature = types.int64(types.uint64)
-    return signature, lambda _c, builder, _s, args: builder.ctlz(args[0], _ZERO_IS_DEFINED)
+    """The number of clear bits above the highest set bit; the word's width for zero."""
+    return _counter(word, ir.IRBuilder.ctlz, _ZERO_IS_DEFINED)
 
 
 @intrinsic
 def byte_swap(_typer: Any, word: Any) -> Any:
-    """The word with its eight bytes in reverse order."""
-    return types.uint64(types.uint64), lambda _c, builder, _s, args: builder.bswap(args[0])
+    """The word with its bytes in reverse order."""
+    return word_for(word)(word_for(word)), lambda _c, builder, _s, args: builder.bswap(args[0])
 
 
 @intrinsic
 def choose(_typer: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """A conditional move. LLVM would make a branch of an ``if``, however badly it is predicted."""
-    word = types.int64 if chosen.signed else types.uint64
+    word = types.int64 if chosen != uint128 and chosen.signed else word_for(chosen)
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         value = builder.select(*arguments)
@@ -66,6 +75,16 @@ def choose(_typer: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
         return value
 
     return word(types.boolean, word, word), generate
+
+
+@intrinsic
+def smaller(_typer: Any, first: Any, second: Any) -> Any:
+    """The minimum of words whose top bits are clear. Being signed, it has a vector instruction."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", *arguments), *arguments)
+
+    return first(first, first), generate
 
 
 @intrinsic
@@ -91,6 +110,18 @@ def load_word(_typer: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, _I64.as_pointer()), align=1)
 
     return types.uint64(array, types.int64), generate
+
+
+@intrinsic
+def load_like(_typer: Any, array: Any, index: Any, model: Any) -> Any:
+    """The same for a word as wide as `model`, which is a word or an array of them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        word = context.get_value_type(signature.return_type)
+        return builder.load(builder.bitcast(address, word.as_pointer()), align=1)
+
+    return word_for(model)(array, types.int64, model), generate
 
 
 @intrinsic

@@ -12,36 +12,34 @@ import numpy as np
 from numpy import uint32, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import leading_zeros, trailing_zeros
+from obikmer_dask.kernels.bits.wide import bits_in, like, ones_like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.evidence.directory import split_of
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import GOLDEN, canonical, reverse_complement
+from obikmer_dask.kernels.sequence.kmer import GOLDEN, canonical, fold, reverse_complement
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
 from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
-    TAG,
     TAG_BITS,
     TAIL,
     flip,
     kmer_of,
     length_of,
+    make_tail,
     tag_of,
+    untagged,
 )
 from obikmer_dask.workspace import Workspace
 
-SUPERKMER = np.dtype(
-    [
-        ("head", "u8"),
-        ("tail", "u8"),
-        ("first", "u4"),  # where its parts start and stop: spans at first, then atoms
-        ("stop", "u4"),
-        ("sighting", "u4"),  # its latest
-        ("sample", "u4"),  # the first to show it
-        ("support", "u8"),  # how often that sample did
-    ]
-)
-"""A distinct super-kmer."""
+_SUPERKMER_FIELDS = [
+    ("first", "u4"),  # where its parts start and stop: spans at first, then atoms
+    ("stop", "u4"),
+    ("sighting", "u4"),  # its latest
+    ("sample", "u4"),  # the first to show it
+    ("support", "u8"),  # how often that sample did
+]
+"""What a distinct super-kmer has after its head and its tail."""
 
 SIGHTING = np.dtype([("weight", "u8"), ("superkmer", "u4"), ("sample", "u4"), ("next", "i8")])
 """How often one sample showed one super-kmer. Those of a sample form a chain."""
@@ -79,15 +77,16 @@ class Cell(NamedTuple):
     parts: np.ndarray  # the atoms of each super-kmer, in its own order
 
 
-def new_cell(limits: Limits, workspace: Workspace) -> Cell:
+def new_cell(limits: Limits, word: np.dtype, workspace: Workspace) -> Cell:
     """Room for the worst case. The pages that a partition does not need are never touched."""
     kmers = limits.cell_entries + 2
+    superkmer = np.dtype([("head", word), ("tail", word), *_SUPERKMER_FIELDS])
     return Cell(
         table=workspace.empty("table", max(4 * kmers, 16 * _SMALL_TABLE_KEYS), uint32),
-        superkmers=workspace.empty("superkmers", limits.cell_superkmers, SUPERKMER),
+        superkmers=workspace.empty("superkmers", limits.cell_superkmers, superkmer),
         sightings=workspace.empty("sightings", kmers, SIGHTING),
-        kmers=workspace.empty("kmers", kmers, uint64),
-        ids=np.empty(32, np.int64),
+        kmers=workspace.empty("kmers", kmers, word),
+        ids=np.empty(64, np.int64),
         spans=workspace.empty("spans", (kmers, 2), uint32),
         edges=workspace.zeros("edges", kmers // 64 + 1, uint64),
         atom_at=workspace.empty("atom at", kmers, uint32),
@@ -113,14 +112,14 @@ def dereplicate(records: np.ndarray, k: int, limits: Limits, cell: Cell) -> tupl
     shift, mask = _clear_table(table, min(len(records), limits.cell_superkmers))
     distinct = seen = entries = 0
     for i in range(len(records)):
-        head, tail = records[i, HEAD], records[i, TAIL] & ~TAG
+        head, tail = records[i, HEAD], untagged(records[i, TAIL])
         other_head, other_tail = flip(head, tail, k)
         tail = other_tail if other_head < head else tail
         head = min(head, other_head)
         sample = tag_of(records[i, TAIL])
-        weight = records[i, EXTRA] if records.shape[1] > EXTRA else ONE
+        weight = uint64(records[i, EXTRA]) if records.shape[1] > EXTRA else ONE
 
-        slot = (head ^ tail >> TAG_BITS ^ tail) * GOLDEN >> shift
+        slot = fold(head ^ tail >> TAG_BITS ^ tail, 0) * GOLDEN >> shift
         while table[slot]:
             known = superkmers[uint64(table[slot]) - ONE]
             if (known.head == head) & (known.tail == tail):
@@ -183,7 +182,8 @@ def _number_kmers(superkmers: np.ndarray, k: int, cell: Cell) -> int:
     for superkmer in superkmers:
         total += length_of(superkmer.tail)
     shift, mask = _clear_table(table, total)
-    kmer_mask, top, distinct, spans = low_bits(2 * k), 2 * k - 2, ZERO, 0
+    kmer_mask, top, down = ones_like(kmers, 2 * k), 2 * k - 2, bits_in(kmers) - 2
+    distinct, spans = ZERO, 0
     for superkmer in superkmers:
         forward, tail, before = superkmer.head, superkmer.tail, signed(distinct)
         reverse, length = reverse_complement(forward, k), length_of(tail)
@@ -191,15 +191,16 @@ def _number_kmers(superkmers: np.ndarray, k: int, cell: Cell) -> int:
             kmer = min(forward, reverse)
             # Id 0 marks a free slot. Lending it the k-mer makes "free" and "found" one test.
             kmers[0] = kmer
-            slot = (kmer ^ kmer >> 29) * GOLDEN >> shift
+            folded = fold(kmer, 0)
+            slot = (folded ^ folded >> 29) * GOLDEN >> shift
             while kmers[table[slot]] != kmer:
                 slot = (slot + ONE) & mask
             found = uint64(table[slot])
             kmers[distinct + ONE] = kmer
             distinct += uint64(found == ZERO)
             table[slot] = cell.ids[j] = found if found else distinct
-            forward = (forward << 2 | tail >> 62) & kmer_mask
-            reverse = reverse >> 2 | (~tail >> 62) << top
+            forward = (forward << 2 | tail >> down) & kmer_mask
+            reverse = reverse >> 2 | (~tail >> down) << top
             tail <<= 2
         superkmer.first = spans
         if signed(distinct) - before == length:
@@ -249,7 +250,7 @@ def explode(
         for j in range(length_of(superkmer.tail) if sighting.weight else 0):
             kmer = canonical(kmer_of(superkmer.head, superkmer.tail, j, k), k)
             singles[made, HEAD] = kmer
-            singles[made, TAIL] = ONE << TAG_BITS | uint64(sighting.sample)
+            singles[made, TAIL] = make_tail(like(kmer, 0), 1) | uint64(sighting.sample)
             singles[made, EXTRA] = sighting.weight
             splits[made] = split_of(kmer)
             made += 1
@@ -265,7 +266,7 @@ def retag(records: np.ndarray, sample: int, shift: int, cells: np.ndarray) -> No
     for i in range(len(records)):
         tail, tag = records[i, TAIL], uint64(sample)
         if records.shape[1] > EXTRA:
-            tag = records[i, EXTRA] >> 32
+            tag = uint64(records[i, EXTRA]) >> 32
             records[i, EXTRA] &= low_bits(32)
         cells[i] = (tail & low_bits(CELL_BITS)) >> shift
-        records[i, TAIL] = tail & ~TAG | tag
+        records[i, TAIL] = untagged(tail) | tag

@@ -48,7 +48,9 @@ class Counted(NamedTuple):
     rare: np.ndarray  # (sample, count, k-mers) for each atom in that column
 
 
-def new_counted(limits: Limits, bounds: np.ndarray, workspace: Workspace) -> tuple[Tally, Counted]:
+def new_counted(
+    limits: Limits, bounds: np.ndarray, word: np.dtype, workspace: Workspace
+) -> tuple[Tally, Counted]:
     """Tables for the samples whose (least, most) counts are `bounds`."""
     kmers, entries = limits.cell_entries + 1, limits.piece_entries + limits.cell_entries
     samples = np.zeros(len(bounds), SAMPLE)
@@ -58,7 +60,7 @@ def new_counted(limits: Limits, bounds: np.ndarray, workspace: Workspace) -> tup
     )
     return tally, Counted(
         totals=np.zeros(1, TOTALS),
-        paths=workspace.empty("paths", (limits.piece_rows + kmers, 2), uint64),
+        paths=workspace.empty("paths", (limits.piece_rows + kmers, 2), word),
         runs=workspace.empty("runs", entries, RUN),
         spectra=workspace.zeros("spectra", (len(bounds), min(2**20 // len(bounds), 1024)), int64),
         rare=workspace.empty("rare", (entries, 3), uint32),

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import uint64
 
+from obikmer_dask.kernels.bits.wide import by_width
 from obikmer_dask.kernels.bits.words import signed
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix.bands import same_rows
@@ -10,16 +11,18 @@ from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
     MAX_KMERS,
+    MAX_WIDE_KMERS,
     TAG,
     TAIL,
     excerpt,
     length_of,
+    max_kmers,
 )
 
 
-def most_weighted(columns: int) -> int:
+def most_weighted(columns: int, k: int) -> int:
     """The room that `weigh` needs for one record."""
-    return 1 + MAX_KMERS * columns
+    return 1 + max_kmers(k) * columns
 
 
 @inline
@@ -49,7 +52,7 @@ def weigh(
     """
     made, columns = 0, values.shape[1]
     for i in range(len(records)):
-        if len(weighted) - made < 1 + MAX_KMERS * columns:
+        if len(weighted) - made < 1 + by_width(records, MAX_KMERS, MAX_WIDE_KMERS) * columns:
             return i, made
         record, first = records[i], made
         row, length = signed(record[EXTRA]), length_of(record[TAIL])

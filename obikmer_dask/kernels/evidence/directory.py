@@ -13,10 +13,11 @@ import numpy as np
 from numpy import uint64
 
 from obikmer_dask.kernels.bits.intrinsics import choose
+from obikmer_dask.kernels.bits.wide import Word
 from obikmer_dask.kernels.bits.words import signed
 from obikmer_dask.kernels.evidence.ptrhash import MPHF
 from obikmer_dask.kernels.jit import inline
-from obikmer_dask.kernels.sequence.kmer import mix
+from obikmer_dask.kernels.sequence.kmer import fold, mix
 
 SPLIT_BITS = 16
 """The bits of a k-mer's own hash that share an oversized cell out among several pieces."""
@@ -55,9 +56,9 @@ class LayerData(NamedTuple):
 
 
 @inline
-def split_of(kmer: uint64) -> int:
+def split_of(kmer: Word) -> int:
     """Where a canonical k-mer goes inside an oversized cell."""
-    return signed(mix(kmer) >> (64 - SPLIT_BITS))
+    return signed(mix(fold(kmer, 0)) >> (64 - SPLIT_BITS))
 
 
 @inline

@@ -11,13 +11,14 @@ from numpy import int64, uint64
 from obikmer_dask.kernels.bits.intrinsics import (
     byte_swap,
     leading_zeros,
+    load_like,
     load_word,
     prefetch,
     trailing_zeros,
 )
+from obikmer_dask.kernels.bits.wide import Word, bits_in, by_width, like
 from obikmer_dask.kernels.bits.words import (
     ONE,
-    ZERO,
     rank,
     rank_block,
     rank_word,
@@ -26,7 +27,14 @@ from obikmer_dask.kernels.bits.words import (
 )
 from obikmer_dask.kernels.evidence.directory import LayerData
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.superkmer import HEAD, MAX_KMERS, TAIL, length_of, make_tail
+from obikmer_dask.kernels.sequence.superkmer import (
+    HEAD,
+    MAX_KMERS,
+    MAX_WIDE_KMERS,
+    TAIL,
+    length_of,
+    make_tail,
+)
 
 
 class Unitigs(NamedTuple):
@@ -43,9 +51,10 @@ class Unitigs(NamedTuple):
 
 
 @inline
-def _append(words: np.ndarray, bit: int, bases: uint64) -> None:
-    words[bit >> 6] |= bases >> (bit & 63)
-    words[(bit >> 6) + 1] |= bases << 1 << (63 - (bit & 63))
+def _append(words: np.ndarray, bit: int, bases: Word) -> None:
+    word, shift = bit >> by_width(words, 6, 7), bit & bits_in(words) - 1
+    words[word] |= bases >> shift
+    words[word + 1] |= bases << 1 << (bits_in(words) - 1 - shift)
 
 
 @kernel
@@ -53,8 +62,8 @@ def _pack_paths(paths: np.ndarray, k: int, words: np.ndarray) -> None:
     bit = 0
     for i in range(len(paths)):
         extra = 2 * (length_of(paths[i, TAIL]) - 1)
-        _append(words, bit, paths[i, HEAD] << (64 - 2 * k))
-        _append(words, bit + 2 * k, paths[i, TAIL] & ~(~ZERO >> extra))
+        _append(words, bit, paths[i, HEAD] << (bits_in(paths) - 2 * k))
+        _append(words, bit + 2 * k, paths[i, TAIL] & ~(~like(paths, 0) >> extra))
         bit += 2 * k + extra
     for i in range(len(words)):
         words[i] = byte_swap(words[i])  # the first base goes to the top of the first byte
@@ -79,9 +88,9 @@ def first_rows(paths: np.ndarray) -> np.ndarray:
 def pack_paths(paths: np.ndarray, starts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The base stream and the ranked start bits of paths whose `first_rows` are `starts`."""
     size = -(-(starts[-1] + len(paths) * (k - 1)) // 32)
-    words = np.zeros(size + 2, uint64)
+    words = np.zeros(size * 8 // paths.itemsize + 2, paths.dtype)
     _pack_paths(paths, k, words)
-    return words[:size], ranked_bits(starts[:-1], starts[-1])
+    return words.view(uint64)[:size], ranked_bits(starts[:-1], starts[-1])
 
 
 @inline
@@ -92,11 +101,11 @@ def unitigs_of(layer: LayerData, piece: np.void, k: int) -> Unitigs:
 
 
 @inline
-def bases_at(unitigs: Unitigs, position: int) -> uint64:
-    """The 32 bases from a position on."""
+def bases_at(unitigs: Unitigs, position: int, model: Word) -> Word:
+    """The bases from a position on, as many as fill a word like `model`."""
     byte, shift = unitigs.bases_offset + (position >> 2), 2 * (position & 3)
-    following = uint64(unitigs.bases[uint64(byte + 8)])
-    return byte_swap(load_word(unitigs.bases, byte)) << shift | following >> (8 - shift)
+    following = uint64(unitigs.bases[uint64(byte + (bits_in(model) >> 3))])
+    return byte_swap(load_like(unitigs.bases, byte, model)) << shift | following >> (8 - shift)
 
 
 @inline
@@ -121,25 +130,31 @@ def prefetch_row(unitigs: Unitigs, row: int) -> None:
 
 
 @inline
-def path_around(unitigs: Unitigs, row: int) -> tuple[int, int]:
-    """The first row of the path that holds a row, and the row after its last."""
-    near = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row - 31))
-    far = load_word(unitigs.starts, rank_word(unitigs.starts_offset, row + 33))
-    shift = (row - 31) & 63
-    bits = near >> shift | far << 1 << (63 - shift)  # the row's own is number 31
-    first = max(row - leading_zeros(bits << 32), 0)
-    return first, min(row + 1 + trailing_zeros(bits >> 32), unitigs.rows)
+def path_around(unitigs: Unitigs, row: int, model: Word) -> tuple[int, int]:
+    """The first row of the path that holds a row, and the row after its last.
+
+    No path is longer than half the bits of a word like `model`.
+    """
+    size, near = bits_in(model), like(model, 0)
+    low, half = row + 1 - (size >> 1), size >> 1
+    for bit in range(0, size, 64):
+        word = load_word(unitigs.starts, rank_word(unitigs.starts_offset, low + bit))
+        near |= like(model, word) << bit
+    far = like(model, load_word(unitigs.starts, rank_word(unitigs.starts_offset, low + size)))
+    bits = near >> (low & 63) | far << 1 << (size - 1 - (low & 63))  # the row's ends the low half
+    first = max(row - leading_zeros(bits << half), 0)
+    return first, min(row + 1 + trailing_zeros(bits >> half), unitigs.rows)
 
 
 @inline
-def agreeing(unitigs: Unitigs, position: int, head: uint64, tail: uint64) -> tuple[int, int]:
+def agreeing(unitigs: Unitigs, position: int, head: Word, tail: Word) -> tuple[int, int]:
     """Lay a super-kmer on the bases from a position. Return the range of its k-mers that agree.
 
     They lie between the last difference in the head and the first in the tail.
     """
     k = unitigs.k
-    head_difference = bases_at(unitigs, position) >> (64 - 2 * k) ^ head
-    tail_difference = bases_at(unitigs, position + k) ^ tail
+    head_difference = bases_at(unitigs, position, head) >> (bits_in(head) - 2 * k) ^ head
+    tail_difference = bases_at(unitigs, position + k, tail) ^ tail
     first = max(k - (trailing_zeros(head_difference) >> 1), 0)
     return first, min((leading_zeros(tail_difference) >> 1) + 1, length_of(tail))
 
@@ -149,11 +164,11 @@ def read_paths(layer: LayerData, number: int, k: int, paths: np.ndarray) -> bool
     """Decode a piece's paths into records. Return whether the start bits made sense."""
     unitigs, row = unitigs_of(layer, layer.pieces[number], k), 0
     for path in range(len(paths)):
-        length = path_around(unitigs, row)[1] - row
-        if not 0 < length <= min(MAX_KMERS, k):
+        length = path_around(unitigs, row, paths)[1] - row
+        if not 0 < length <= min(by_width(paths, MAX_KMERS, MAX_WIDE_KMERS), k):
             return False
         position = row + path * (k - 1)
-        paths[path, HEAD] = bases_at(unitigs, position) >> (64 - 2 * k)
-        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k), length)
+        paths[path, HEAD] = bases_at(unitigs, position, paths) >> (bits_in(paths) - 2 * k)
+        paths[path, TAIL] = make_tail(bases_at(unitigs, position + k, paths), length)
         row += length
     return row == unitigs.rows

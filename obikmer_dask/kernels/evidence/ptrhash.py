@@ -11,9 +11,10 @@ import numpy as np
 from numpy import int64, uint8, uint32, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import load_word, trailing_zeros
+from obikmer_dask.kernels.bits.wide import Word
 from obikmer_dask.kernels.bits.words import ONE, ZERO, pack, read_packed, signed
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import GOLDEN, mix
+from obikmer_dask.kernels.sequence.kmer import GOLDEN, fold, mix
 from obikmer_dask.workspace import Workspace
 
 MPHF = np.dtype(
@@ -65,9 +66,9 @@ class _Tables(NamedTuple):
 
 
 @inline
-def hash_key(key: uint64, seed: int) -> uint64:
+def hash_key(key: Word, seed: int) -> uint64:
     """The top half picks the bucket; the low half, with the pilot, picks the slot."""
-    word = mix(key + uint64(seed + 1) * GOLDEN)
+    word = mix(fold(key, seed) + uint64(seed + 1) * GOLDEN)
     return word ^ word >> 32
 
 
@@ -271,7 +272,7 @@ def _build(
 
 
 def build_mphf(keys: np.ndarray, workspace: Workspace) -> Mphf:
-    """Build the function of distinct ``uint64`` keys. Each failure brings a new seed and slack."""
+    """Build the function of distinct words. Each failure brings a new seed and more slack."""
     count = len(keys)
     for seed in range(64):
         slack = 1 + seed / 16

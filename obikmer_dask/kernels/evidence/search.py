@@ -1,7 +1,8 @@
 """The state of a look-up in one partition, which every kind of evidence works on.
 
 Each record has a mask of *pending* k-mers, which no layer has claimed yet. For one layer, those
-become *probes*, sorted by piece: a record's two words, then ``record << 32 | mask``.
+become *probes*, sorted by piece: a record's two words, then one whose high half is the
+record's number and whose low half is the mask.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from numpy import uint32, uint64
 
 from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.kernels.bits.intrinsics import choose, trailing_zeros
+from obikmer_dask.kernels.bits.wide import WIDE, Word, bits_in, like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS, piece_of, split_of
 from obikmer_dask.kernels.evidence.path_stream import Unitigs, agreeing, path_around
@@ -22,6 +24,7 @@ from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
     MAX_KMERS,
+    MAX_WIDE_KMERS,
     TAIL,
     kmer_of,
     length_of,
@@ -30,6 +33,9 @@ from obikmer_dask.workspace import Workspace
 
 BATCH = 256
 """Probes that go through a look-up in step, each stage prefetching for the next."""
+
+LONGEST_HIT = 32
+"""The most rows in a hit, so that one vector holds their values."""
 
 
 class Search(NamedTuple):
@@ -54,14 +60,15 @@ def _all_pending(records: np.ndarray, pending: np.ndarray) -> int:
 
 def new_search(records: np.ndarray, workspace: Workspace) -> Search:
     """A search in which nothing has been found yet."""
-    pending = workspace.empty("pending", len(records), uint32)
+    mask, longest = (uint64, MAX_WIDE_KMERS) if records.dtype == WIDE else (uint32, MAX_KMERS)
+    pending = workspace.empty("pending", len(records), mask)
     return Search(
         records,
         pending,
         workspace.empty("hits", _all_pending(records, pending), HIT),
         np.zeros(1, np.int64),
-        workspace.empty("batch words", (4, BATCH * MAX_KMERS), uint64),
-        workspace.empty("batch indices", (4, BATCH * MAX_KMERS), np.int64),
+        workspace.empty("batch words", (4, BATCH * longest), records.dtype),
+        workspace.empty("batch indices", (4, BATCH * longest), np.int64),
     )
 
 
@@ -69,7 +76,7 @@ def new_search(records: np.ndarray, workspace: Workspace) -> Search:
 def _list_probes(
     pieces: np.ndarray, search: Search, k: int, scouts: bool, probes: np.ndarray, homes: np.ndarray
 ) -> int:
-    count = 0
+    count, half = 0, bits_in(probes) >> 1
     for record in range(len(search.records)):
         head, tail = search.records[record, HEAD], search.records[record, TAIL]
         rest = uint64(search.pending[record])
@@ -82,7 +89,7 @@ def _list_probes(
                 split = split_of(canonical(kmer_of(head, tail, index, k), k))
                 mask, home = ONE << index, piece_of(pieces, cell << SPLIT_BITS | split)
             probe = probes[uint64(count)]
-            probe[HEAD], probe[TAIL], probe[EXTRA] = head, tail, uint64(record) << 32 | mask
+            probe[HEAD], probe[TAIL], probe[EXTRA] = head, tail, like(head, record) << half | mask
             homes[uint64(count)] = home
             count += 1
             rest ^= mask
@@ -97,7 +104,8 @@ def sorted_probes(
     With `scouts`, there is only the first pending k-mer of each record that has several.
     """
     probes, by_piece = (
-        workspace.empty(n, (len(search.hits), 3), uint64) for n in ("probes", "by piece")
+        workspace.empty(n, (len(search.hits), 3), search.records.dtype)
+        for n in ("probes", "by piece")
     )
     homes = workspace.empty("homes", len(probes), uint32)
     count = _list_probes(pieces, search, k, scouts, probes, homes)
@@ -106,7 +114,7 @@ def sorted_probes(
 
 @inline
 def record_of(probe: np.ndarray) -> uint64:
-    return probe[EXTRA] >> 32
+    return uint64(probe[EXTRA] >> (bits_in(probe) >> 1))
 
 
 @inline
@@ -116,10 +124,12 @@ def report(search: Search, record: uint64, mask: uint64, row: int, step: int) ->
     search.pending[record] ^= mask
     while mask:
         start, length = first_span(mask)
+        if bits_in(search.records) > 64:
+            length = min(length, LONGEST_HIT)
         mask &= ~low_bits(start + length)
         lowest = choose(step > 0, start, start + length - 1)
         hit = search.hits[uint64(search.hit_count[0])]
-        hit.row, hit.origin = row + step * lowest, search.records[record, EXTRA]
+        hit.row, hit.origin = row + step * lowest, uint32(search.records[record, EXTRA])
         hit.offset, hit.length, hit.step = lowest, length, step
         search.hit_count[0] += 1
 
@@ -129,7 +139,7 @@ def align(
     unitigs: Unitigs,
     search: Search,
     record: uint64,
-    superkmer: tuple[uint64, uint64],
+    superkmer: tuple[Word, Word],
     step: int,
     index: int,
     row: int,
@@ -142,7 +152,7 @@ def align(
     head, tail = superkmer
     first, stop = agreeing(unitigs, position - index, head, tail)
     if first < stop:
-        start, end = path_around(unitigs, row)
+        start, end = path_around(unitigs, row, head)
         row -= index
         first, stop, length = max(first, start - row), min(stop, end - row), length_of(tail)
         if first < stop:

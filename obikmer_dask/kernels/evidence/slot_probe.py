@@ -7,8 +7,15 @@ at a time, prefetching the next, so that the cache misses overlap.
 import numpy as np
 from numpy import uint64
 
-from obikmer_dask.kernels.bits.intrinsics import choose, load_word, prefetch, trailing_zeros
-from obikmer_dask.kernels.bits.words import ONE, low_bits, read_packed, signed
+from obikmer_dask.kernels.bits.intrinsics import (
+    choose,
+    load_like,
+    prefetch,
+    smaller,
+    trailing_zeros,
+)
+from obikmer_dask.kernels.bits.wide import Word, bits_in, ones_like
+from obikmer_dask.kernels.bits.words import ONE, read_packed, signed
 from obikmer_dask.kernels.evidence.directory import LayerData
 from obikmer_dask.kernels.evidence.path_stream import (
     bases_at,
@@ -20,16 +27,16 @@ from obikmer_dask.kernels.evidence.path_stream import (
 from obikmer_dask.kernels.evidence.ptrhash import bucket_of, function_of, hash_key, slot_of
 from obikmer_dask.kernels.evidence.search import BATCH, Search, align, record_of, report
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import mix
+from obikmer_dask.kernels.sequence.kmer import fold, mix
 from obikmer_dask.kernels.sequence.superkmer import EXTRA, HEAD, TAIL, flip, kmer_of, length_of
 
 _FORWARD, _REVERSE, _HASHED, _OWNER = range(4)  # rows of `Search.words`
 
 
 @inline
-def fingerprint(kmer: uint64, width: int) -> int:
+def fingerprint(kmer: Word, width: int) -> int:
     """Bits of a canonical k-mer that are independent of its slot."""
-    return signed(mix(~kmer) >> (64 - width))
+    return signed(mix(~fold(kmer, 0)) >> (64 - width))
 
 
 @kernel
@@ -58,7 +65,7 @@ def _take_kmers(probes: np.ndarray, search: Search, only_first: bool, k: int) ->
     count = uint64(0)
     for number in range(len(probes)):
         probe = probes[number]
-        mask = probe[EXTRA] & low_bits(32)
+        mask = uint64(probe[EXTRA] & ones_like(probe, bits_in(probe) >> 1))
         if not mask:
             continue
         mask = mask & ~(mask - ONE) if only_first else mask & search.pending[record_of(probe)]
@@ -70,7 +77,7 @@ def _take_kmers(probes: np.ndarray, search: Search, only_first: bool, k: int) ->
             mask &= mask - ONE
             forward[count] = kmer_of(head, tail, index, k)
             reverse[count] = kmer_of(other_head, other_tail, last - index, k)
-            owners[count] = number << 5 | index
+            owners[count] = number << 6 | index
             count += ONE
     return signed(count)
 
@@ -82,13 +89,13 @@ def _find_slots(layer: LayerData, piece: np.void, search: Search, slots: np.ndar
     function = function_of(layer.mphf, piece["kmer_hash"])
     values, width = piece["values"], piece["value_width"]
     for i in range(len(slots)):  # loops of their own, since a prefetch keeps them from vectorising
-        hashed[i] = hash_key(uint64(min(signed(forward[i]), signed(reverse[i]))), function.seed)
+        hashed[i] = hash_key(smaller(forward[i], reverse[i]), function.seed)
     for i in range(len(slots)):
-        slots[i] = bucket_of(hashed[i], function.buckets)
+        slots[i] = bucket_of(uint64(hashed[i]), function.buckets)
     for i in range(len(slots)):
         prefetch(function.data, function.pilots + slots[i])
     for i in range(len(slots)):
-        slots[i] = slot = slot_of(function, hashed[i], slots[i])
+        slots[i] = slot = slot_of(function, uint64(hashed[i]), slots[i])
         prefetch(layer.evidence, values + (slot * width >> 3))
 
 
@@ -107,10 +114,10 @@ def _follow_pointers(
         positions[i] = position = locate(unitigs, rows[i])
         prefetch_bases(unitigs, position, position + k)
     for i in range(count):
-        stored = bases_at(unitigs, positions[i]) >> (64 - 2 * k)
+        stored = bases_at(unitigs, positions[i], probes) >> (bits_in(probes) - 2 * k)
         if min(stored ^ forward[i], stored ^ reverse[i]):
             continue
-        probe, index = probes[owners[i] >> 5], signed(owners[i]) & 31
+        probe, index = probes[uint64(owners[i]) >> 6], signed(owners[i]) & 63
         record, step = record_of(probe), 2 * (stored == forward[i]) - 1
         pending = uint64(search.pending[record])
         if pending == ONE << index:
@@ -141,13 +148,13 @@ def probe_pointers(
 
 
 @inline
-def _is_shadowed(layer: LayerData, piece: np.void, kmer: uint64) -> bool:
+def _is_shadowed(layer: LayerData, piece: np.void, kmer: Word) -> bool:
     first, size = piece["shadowed"], piece["shadowed_count"]
     while size > 1:
-        middle = first + 8 * (size >> 1)
-        first = choose(load_word(layer.evidence, middle) <= kmer, middle, first)
+        middle = first + (bits_in(kmer) >> 3) * (size >> 1)
+        first = choose(load_like(layer.evidence, middle, kmer) <= kmer, middle, first)
         size -= size >> 1
-    return size > 0 and load_word(layer.evidence, first) == kmer
+    return size > 0 and load_like(layer.evidence, first, kmer) == kmer
 
 
 @kernel
@@ -173,5 +180,5 @@ def probe_fingerprints(
                 if read_packed(layer.evidence, values, width, slots[i]) != fingerprint(kmer, width):
                     continue
                 if not only_shadowed or _is_shadowed(layer, piece, kmer):
-                    record, index = record_of(batch[owners[i] >> 5]), signed(owners[i]) & 31
+                    record, index = record_of(batch[uint64(owners[i]) >> 6]), signed(owners[i]) & 63
                     report(search, record, ONE << index, piece["first_row"] + slots[i] - index, 1)

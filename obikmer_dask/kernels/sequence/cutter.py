@@ -6,9 +6,10 @@ import numpy as np
 from numpy import uint8, uint32, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import match_mask, popcount, trailing_zeros
+from obikmer_dask.kernels.bits.wide import Word, bits_in, by_width, like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import BREAK
+from obikmer_dask.kernels.sequence.kmer import BREAK, word_type
 from obikmer_dask.kernels.sequence.minimizer import (
     CELL_BITS,
     Scheme,
@@ -23,6 +24,7 @@ from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
     MAX_KMERS,
+    MAX_WIDE_KMERS,
     TAIL,
     locate_minimizer,
     make_tail,
@@ -104,8 +106,12 @@ def _find_edges(window: Window, minima: np.ndarray, skip: np.ndarray, count: int
 
 
 @inline
-def _bases_at(forward: np.ndarray, position: int) -> uint64:
-    return uint64(forward[uint64(position)]) << 32 | uint64(forward[uint64(position + 16)])
+def _bases_at(forward: np.ndarray, position: int, records: np.ndarray) -> Word:
+    """As many bases as fill a word of `records`."""
+    bases = like(records, 0)
+    for part in range(bits_in(records) // 32):
+        bases = bases << 32 | uint64(forward[uint64(position + 16 * part)])
+    return bases
 
 
 @kernel
@@ -124,14 +130,15 @@ def cut_superkmers(
     the last. Records are tagged with their cell. Given a third word, they are located.
     Return the position to go on from, which is ``len(codes)`` at the end, and the records made.
     """
-    k, positions, longest = scheme.k, len(codes) - scheme.k + 1, min(MAX_KMERS, scheme.k)
+    k, positions, bits = scheme.k, len(codes) - scheme.k + 1, bits_in(records)
+    longest = min(by_width(records, MAX_KMERS, MAX_WIDE_KMERS), k)
     made, hashes = ZERO, window.hashes[0]
     while start < positions and len(records) - signed(made) >= WINDOW:
         count = min(WINDOW, positions - start)
         source = codes[start:]
         for i in range(count + k - 1):
             window.codes[i] = source[i]
-        pack_windows(window.codes, count + 64, window.quads, window.forward, window.reverse)
+        pack_windows(window.codes, count + bits, window.quads, window.forward, window.reverse)
         hash_windows(window.forward, window.reverse, count + k, 1, scheme, hashes)
         minima = window.hashes[window_minima(window.hashes, count, k - scheme.m + 1)]
         spans = _find_edges(window, minima, skip[min(start, len(skip)) :], count, k)
@@ -146,12 +153,16 @@ def cut_superkmers(
             while first < stop:
                 length, tag = min(stop - first, longest), cell_of(way, scheme.partition_bits)
                 if records.shape[1] > EXTRA:
-                    occurrences = match_mask(hashes, first, least) & low_bits(k - scheme.m + 1)
+                    occurrences = match_mask(hashes, first, least)
+                    if bits > 64:
+                        occurrences |= match_mask(hashes, first + 32, least) << 32
+                    occurrences &= low_bits(k - scheme.m + 1)
                     base, length = locate_minimizer(occurrences, length)
                     tag |= uint64(base) << CELL_BITS
                     records[made, EXTRA] = uint64(least) << 32 | uint64(start + first)
-                records[made, HEAD] = _bases_at(window.forward, first) >> (64 - 2 * k)
-                records[made, TAIL] = make_tail(_bases_at(window.forward, first + k), length) | tag
+                records[made, HEAD] = _bases_at(window.forward, first, records) >> (bits - 2 * k)
+                following = _bases_at(window.forward, first + k, records)
+                records[made, TAIL] = make_tail(following, length) | tag
                 routes[made] = way
                 made += ONE
                 first += length
@@ -163,7 +174,7 @@ def cut_all(
     codes: np.ndarray, scheme: Scheme, workspace: Workspace, skip: np.ndarray = _NO_SKIP
 ) -> tuple[np.ndarray, np.ndarray]:
     """All the super-kmers of `codes`, located with their position as origin, and their routes."""
-    records = workspace.empty("cut records", (len(codes) + WINDOW, 3), uint64)
+    records = workspace.empty("cut records", (len(codes) + WINDOW, 3), word_type(scheme.k))
     routes = workspace.empty("cut routes", len(records), uint32)
     _, made = cut_superkmers(codes, skip, 0, scheme, new_window(), records, routes)
     return records[:made], routes[:made]

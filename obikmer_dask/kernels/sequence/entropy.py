@@ -54,7 +54,7 @@ def _even_entropy(items: int, bins: int) -> float:
 
 @functools.cache
 def entropy_tables(k: int) -> EntropyTables:
-    """The tables that `mark_low_complexity` needs for k-mers of length `k` (at most 31)."""
+    """The tables that `mark_low_complexity` needs for k-mers of length `k`."""
     word_sizes = range(1, _LONGEST_WORD + 1)
     classes = np.zeros((_LONGEST_WORD, 4**_LONGEST_WORD), np.uint16)
     sizes: list[int] = []
@@ -85,11 +85,14 @@ def _stack_zeros(_typer: Any, length: Any) -> Any:
 
 
 @inline
-def _slide(window: int, k: int, size: int, seen: Any, tables: EntropyTables) -> int:
-    """Count the last word of k + 1 bases and forget the first; return the change in the sum."""
+def _slide(first: int, last: int, size: int, seen: Any, tables: EntropyTables) -> int:
+    """Count the last word of k + 1 bases and forget the first; return the change in the sum.
+
+    The lowest bits of `first` and `last` are the longest words at the two ends.
+    """
     row, mask = np.uint64(size - 1), np.uint64((1 << 2 * size) - 1)
-    entering = tables.classes[row, np.uint64(window) & mask]
-    leaving = tables.classes[row, np.uint64(window) >> np.uint64(2 * (k + 1 - size)) & mask]
+    entering = tables.classes[row, np.uint64(last) & mask]
+    leaving = tables.classes[row, np.uint64(first) >> np.uint64(2 * (_LONGEST_WORD - size)) & mask]
     before = seen[entering]
     seen[entering] = before + 1
     after = seen[leaving] - 1
@@ -124,12 +127,14 @@ def mark_low_complexity(
     excess = _stack_zeros(_LONGEST_WORD)
     for row in range(_LONGEST_WORD):
         excess[row] = _start(k, row + 1, threshold, seen, tables)
-    window = 0  # it starts on imaginary A's, so that it is always full
+    first = last = 0  # the window starts on imaginary A's, so that it is always full
     for end in range(len(codes)):
-        window = window << 2 | codes[end] & 3
+        behind = end - (k + 1 - _LONGEST_WORD)
+        first = first << 2 | (codes[np.uint64(behind)] & 3 if behind >= 0 else 0)
+        last = last << 2 | codes[end] & 3
         is_low = False
         for row in range(_LONGEST_WORD):
-            excess[row] += _slide(window, k, row + 1, seen, tables)
+            excess[row] += _slide(first, last, row + 1, seen, tables)
             is_low |= excess[row] > 0
         if end >= k - 1:
             drop[end - k + 1] = is_low

@@ -1,9 +1,13 @@
-"""K-mers as words: two bits a base, A < C < G < T, last base lowest."""
+"""K-mers as words: two bits a base, A < C < G < T, last base lowest.
+
+Up to 31 bases, the word is a ``uint64``; above, it is wide. Either way its top two bits are clear.
+"""
 
 import numpy as np
 from numpy import uint64
 
 from obikmer_dask.kernels.bits.intrinsics import byte_swap
+from obikmer_dask.kernels.bits.wide import WIDE, Word, bits_in, like
 from obikmer_dask.kernels.bits.words import ZERO, low_bits
 from obikmer_dask.kernels.jit import inline, kernel
 
@@ -13,20 +17,27 @@ BREAK = 4
 GOLDEN = uint64(0x9E3779B97F4A7C15)
 """2⁶⁴ over the golden ratio: one multiplication by it spreads a word over its top bits."""
 
-_PAIRS, _NIBBLES = uint64(0x3333333333333333), uint64(0x0F0F0F0F0F0F0F0F)
+_NIBBLES = uint64(0x0F0F0F0F0F0F0F0F)
+
+
+def word_type(k: int) -> np.dtype:
+    """The type of arrays of k-mers and of records. It is what selects the kernels' machine code."""
+    return np.dtype(uint64) if k < 32 else WIDE
 
 
 @inline
-def reverse_complement(kmer: uint64, k: int) -> uint64:
+def reverse_complement(kmer: Word, k: int) -> Word:
     """The k-mer of the other strand."""
-    word = byte_swap(~kmer)
-    word = (word >> 4) & _NIBBLES | (word & _NIBBLES) << 4
-    word = (word >> 2) & _PAIRS | (word & _PAIRS) << 2
-    return word >> (64 - 2 * k)
+    word, bits = byte_swap(~kmer), bits_in(kmer)
+    nibbles = like(word, _NIBBLES) << (bits - 64) | _NIBBLES
+    pairs = nibbles ^ nibbles << 2
+    word = (word >> 4) & nibbles | (word & nibbles) << 4
+    word = (word >> 2) & pairs | (word & pairs) << 2
+    return word >> (bits - 2 * k)
 
 
 @inline
-def canonical(kmer: uint64, k: int) -> uint64:
+def canonical(kmer: Word, k: int) -> Word:
     """The smaller of a k-mer and its reverse complement."""
     return min(kmer, reverse_complement(kmer, k))
 
@@ -38,12 +49,18 @@ def mix(word: uint64) -> uint64:
     return (word ^ word >> 27) * uint64(0x94D049BB133111EB)
 
 
+@inline
+def fold(word: Word, seed: int) -> uint64:
+    """64 bits to hash: a narrow word itself. Wide words that clash do so for one seed only."""
+    return uint64(word) ^ mix(uint64(word >> 32 >> 32)) * uint64(2 * seed + 1)
+
+
 @kernel
 def encode_kmers(codes: np.ndarray, k: int, kmers: np.ndarray) -> int:
     """Read k-mers that each take k codes and a break. Return the first bad one, or -1."""
     for i in range(len(kmers)):
         letters = codes[i * (k + 1) : i * (k + 1) + k]
-        kmer, seen = ZERO, ZERO
+        kmer, seen = like(kmers, 0), ZERO
         for j in range(k):
             kmer = kmer << 2 | uint64(letters[j])
             seen |= uint64(letters[j])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
+from obikmer_dask.kernels.bits.wide import bits_in, like, ones_like
 from obikmer_dask.kernels.bits.words import ONE, low_bits
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.kmer import reverse_complement
@@ -19,11 +20,11 @@ from obikmer_dask.kernels.sequence.superkmer import (
     excerpt,
     length_of,
     locate_minimizer,
+    max_kmers,
 )
 from obikmer_dask.workspace import Workspace
 
 _LANES = 128
-_POSITIONS = 53  # a record has at most 51 bases
 
 
 class _Lanes(NamedTuple):
@@ -31,17 +32,23 @@ class _Lanes(NamedTuple):
     forward: np.ndarray
     reverse: np.ndarray
     hashes: np.ndarray
+    found: np.ndarray  # the masks of the minimizers, 64 positions to a row
 
 
 @inline
 def _load(records: np.ndarray, k: int, lanes: _Lanes) -> int:
     """Spread records over the lanes. Return the most k-mers that any has."""
-    most = 0
+    most, bits = 0, bits_in(records)
+    parts = bits // 32  # of 16 bases, in a word
     for i in range(len(records)):
         head, tail = records[i, HEAD], records[i, TAIL]
-        first, second = head << (64 - 2 * k) | tail >> 2 * k, tail << (64 - 2 * k)
-        lanes.forward[i], lanes.reverse[i] = first >> 32, reverse_complement(first >> 32, 16)
-        lanes.coming[0, i], lanes.coming[1, i], lanes.coming[2, i] = first, second >> 32, second
+        first, second = head << (bits - 2 * k) | tail >> 2 * k, tail << (bits - 2 * k)
+        start = uint64(first >> (bits - 32))
+        lanes.forward[i], lanes.reverse[i] = start, reverse_complement(start, 16)
+        for part in range(parts - 1):
+            lanes.coming[part, i] = uint32(first >> (bits - 64 - 32 * part))
+        for part in range(parts):
+            lanes.coming[parts - 1 + part, i] = uint32(second >> (bits - 32 - 32 * part))
         most = max(most, length_of(tail))
     return most
 
@@ -76,19 +83,23 @@ def _minimizers(
             next_so_far[i] = min(so_far[i], hashes[i])
         for i in range(len(batch)):
             least[i] = so_far[(span + length_of(batch[i, TAIL])) * _LANES + i]
-        where = masks[start : start + _LANES]
         for position in range(positions):
-            row = hashes[position * _LANES :]
-            for i in range(len(where)):
-                where[i] |= uint64(row[i] == least[i]) << position
-        for i in range(len(where)):
-            where[i] &= low_bits(span + length_of(batch[i, TAIL]))
+            row, found = hashes[position * _LANES :], lanes.found[position >> 6]
+            for i in range(len(batch)):
+                found[i] |= uint64(row[i] == least[i]) << (position & 63)
+        for i in range(len(batch)):
+            mask = like(masks, lanes.found[1, i]) << 32 << 32 | lanes.found[0, i]
+            masks[start + i] = mask & ones_like(masks, span + length_of(batch[i, TAIL]))
+            lanes.found[0, i] = lanes.found[1, i] = 0
 
 
 def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
-    """Each record's minimizer hash, and a mask of the base positions at which it occurs."""
-    minimizers, masks = np.empty(len(records), uint32), np.zeros(len(records), uint64)
-    lanes = _Lanes(np.empty((4, _LANES), uint32), *np.empty((3, _POSITIONS * _LANES), uint32))
+    """Each record's minimizer hash, and as a word the base positions at which it occurs."""
+    minimizers, masks = np.empty(len(records), uint32), np.empty(len(records), records.dtype)
+    positions = scheme.k + max_kmers(scheme.k) + 1
+    forward, reverse, hashes = np.empty((3, positions * _LANES), uint32)
+    coming, found = np.empty((8, _LANES), uint32), np.zeros((2, _LANES), uint64)
+    lanes = _Lanes(coming, forward, reverse, hashes, found)
     _minimizers(records, scheme, lanes, minimizers, masks)
     return minimizers, masks
 
@@ -121,7 +132,7 @@ def locate_records(
     records: np.ndarray, kmers: int, scheme: Scheme, workspace: Workspace
 ) -> tuple[np.ndarray, np.ndarray]:
     """Locate records of so many k-mers in all, and route them. Origins count those k-mers."""
-    located = workspace.empty("located", (kmers, 3), uint64)
+    located = workspace.empty("located", (kmers, 3), records.dtype)
     routes = workspace.empty("located routes", kmers, uint32)
     made = _locate(records, *find_minimizers(records, scheme), scheme, located, routes)
     return located[:made], routes[:made]

@@ -1,8 +1,9 @@
-"""Super-kmer records: up to 21 consecutive k-mers with one minimizer, in two words.
+"""Super-kmer records: consecutive k-mers with one minimizer, in two words of the k-mers' type.
 
 ``HEAD`` is the first k-mer. ``TAIL`` holds, from the top, the 20 bases that may follow it, the
 number of k-mers (5 bits), and a tag (19 bits): the cell on the way to a partition, the sample once
-there. Some arrays of records have a third word, ``EXTRA``: a weight, or as follows.
+there. A wide tail has 51 bases, 6 bits and 20 bits, so a mask of k-mers always fits a ``uint64``.
+Some arrays of records have a third word, ``EXTRA``, of 64 useful bits: a weight, or as follows.
 
 A *located* record is what a look-up takes. All its k-mers hold one occurrence of the minimizer,
 whose base is in the tag above the cell. ``EXTRA`` has the minimizer's hash above the record's
@@ -13,26 +14,51 @@ import numpy as np
 from numpy import int64, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import leading_zeros
+from obikmer_dask.kernels.bits.wide import (
+    WIDE,
+    Word,
+    bits_in,
+    by_width,
+    like,
+    low_halves,
+    ones_like,
+)
 from obikmer_dask.kernels.bits.words import THREE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import BREAK, reverse_complement
+from obikmer_dask.kernels.sequence.kmer import BREAK, reverse_complement, word_type
 
 HEAD, TAIL, EXTRA = 0, 1, 2
-MAX_KMERS = 21
-TAG_BITS = 19
+MAX_KMERS, MAX_WIDE_KMERS = 21, 52
+TAG_BITS, WIDE_TAG_BITS = 19, 20
 TAG = uint64((1 << TAG_BITS) - 1)
+"""What holds a cell or a sample, in a tail of either width."""
+
+
+def max_kmers(k: int) -> int:
+    """The most k-mers in a record."""
+    return MAX_WIDE_KMERS if word_type(k) == WIDE else MAX_KMERS
+
+
+def _tag_bits(records: np.ndarray) -> int:
+    return WIDE_TAG_BITS if records.dtype == WIDE else TAG_BITS
 
 
 @inline
-def length_of(tail: uint64) -> int:
+def length_of(tail: Word) -> int:
     """The number of k-mers."""
-    return signed(tail >> TAG_BITS) & 31
+    return signed(tail >> by_width(tail, TAG_BITS, WIDE_TAG_BITS)) & by_width(tail, 31, 63)
 
 
 @inline
-def tag_of(tail: uint64) -> int:
-    """The cell or the sample."""
-    return signed(tail & TAG)
+def tag_of(tail: Word) -> int:
+    """The cell or the sample, and in a located record the base above it."""
+    return signed(tail & ones_like(tail, by_width(tail, TAG_BITS, WIDE_TAG_BITS)))
+
+
+@inline
+def untagged(tail: Word) -> Word:
+    """The bases and the length alone."""
+    return tail & ~ones_like(tail, by_width(tail, TAG_BITS, WIDE_TAG_BITS))
 
 
 @inline
@@ -44,37 +70,39 @@ def locate_minimizer(occurrences: uint64, length: int) -> tuple[int, int]:
 
 def origins(records: np.ndarray) -> np.ndarray:
     """The origins of located records, as a view."""
-    return records.view(np.uint32)[:, 2 * EXTRA]
+    return records.view(np.uint32)[:, EXTRA * records.itemsize // 4]
 
 
 @inline
-def make_tail(bases: uint64, length: int) -> uint64:
+def make_tail(bases: Word, length: int) -> Word:
     """An untagged tail, from the bases that follow the head, at the top of a word."""
-    return bases & ~(~ZERO >> (2 * length - 2)) | uint64(length) << TAG_BITS
+    following = bases & ~(~like(bases, 0) >> (2 * length - 2))
+    return following | uint64(length) << by_width(bases, TAG_BITS, WIDE_TAG_BITS)
 
 
 @inline
-def kmer_of(head: uint64, tail: uint64, index: int, k: int) -> uint64:
+def kmer_of(head: Word, tail: Word, index: int, k: int) -> Word:
     """One of the k-mers, as written."""
-    return (head << 2 * index | tail >> 1 >> (63 - 2 * index)) & low_bits(2 * k)
+    following = tail >> 1 >> (bits_in(tail) - 1 - 2 * index)
+    return (head << 2 * index | following) & ones_like(head, 2 * k)
 
 
 @inline
-def excerpt(head: uint64, tail: uint64, start: int, length: int, k: int) -> tuple[uint64, uint64]:
+def excerpt(head: Word, tail: Word, start: int, length: int, k: int) -> tuple[Word, Word]:
     """The untagged record of `length` k-mers, from number `start` on."""
     return kmer_of(head, tail, start, k), make_tail(tail << 2 * start, length)
 
 
 @inline
-def flip(head: uint64, tail: uint64, k: int) -> tuple[uint64, uint64]:
+def flip(head: Word, tail: Word, k: int) -> tuple[Word, Word]:
     """The untagged record of the other strand."""
     length = length_of(tail)
-    bases = reverse_complement(head, k) << 1 << (63 - 2 * (length - 1))
+    bases = reverse_complement(head, k) << 1 << (bits_in(head) - 1 - 2 * (length - 1))
     return reverse_complement(kmer_of(head, tail, length - 1, k), k), make_tail(bases, length)
 
 
 @inline
-def mmer_of(head: uint64, tail: uint64, position: int, k: int, m: int) -> uint64:
+def mmer_of(head: Word, tail: Word, position: int, k: int, m: int) -> uint64:
     """The m-mer at a base position, as written."""
     index = max(position + m - k, 0)
     return kmer_of(head, tail, index, k) >> 2 * (k - m - position + index) & low_bits(2 * m)
@@ -82,26 +110,38 @@ def mmer_of(head: uint64, tail: uint64, position: int, k: int, m: int) -> uint64
 
 def lengths(records: np.ndarray) -> np.ndarray:
     """The number of k-mers in each record."""
-    return (records[:, TAIL] >> uint64(TAG_BITS)).view(int64) & 31
+    shifted = low_halves(records)[:, TAIL] >> uint64(_tag_bits(records))
+    return shifted.view(int64) & (63 if records.dtype == WIDE else 31)
+
+
+def tags(records: np.ndarray) -> np.ndarray:
+    """The cell or the sample of each record that is not located."""
+    return low_halves(records)[:, TAIL] & TAG
+
+
+def set_single_kmers(records: np.ndarray, kmers: np.ndarray) -> None:
+    """Make each record hold one k-mer, with no tag."""
+    records[:, HEAD] = kmers
+    records[:, TAIL] = np.array([1 << _tag_bits(records), 0], uint64).view(records.dtype)[0]
 
 
 @kernel
 def _expand(records: np.ndarray, k: int, kmers: np.ndarray) -> None:
-    mask, top, count = low_bits(2 * k), 2 * k - 2, 0
+    mask, top, down, count = ones_like(kmers, 2 * k), 2 * k - 2, bits_in(kmers) - 2, 0
     for i in range(len(records)):
         forward, tail = records[i, HEAD], records[i, TAIL]
         reverse = reverse_complement(forward, k)
         for _ in range(length_of(tail)):
             kmers[uint64(count)] = min(forward, reverse)
             count += 1
-            forward = (forward << 2 | tail >> 62) & mask
-            reverse = reverse >> 2 | (~tail >> 62) << top
+            forward = (forward << 2 | tail >> down) & mask
+            reverse = reverse >> 2 | (~tail >> down) << top
             tail <<= 2
 
 
 def canonical_kmers(records: np.ndarray, k: int) -> np.ndarray:
     """The canonical k-mers of records, in order."""
-    kmers = np.empty(lengths(records).sum(), uint64)
+    kmers = np.empty(lengths(records).sum(), records.dtype)
     _expand(records, k, kmers)
     return kmers
 
@@ -115,7 +155,7 @@ def _spell(records: np.ndarray, k: int, codes: np.ndarray) -> None:
         for j in range(k):
             letters[j] = head >> 2 * (k - 1 - j) & THREE
         for j in range(extra):
-            letters[k + j] = tail >> (62 - 2 * j) & THREE
+            letters[k + j] = tail >> (bits_in(tail) - 2 - 2 * j) & THREE
         letters[k + extra] = BREAK
         at += k + extra + 1
 
@@ -146,5 +186,5 @@ def _select(records: np.ndarray, keep: np.ndarray, k: int, selected: np.ndarray)
 
 def select(records: np.ndarray, keep: np.ndarray, k: int) -> np.ndarray:
     """The parts of records whose k-mers are marked in `keep`, in order and with their tags."""
-    selected = np.empty((np.count_nonzero(keep), 2), uint64)
+    selected = np.empty((np.count_nonzero(keep), 2), records.dtype)
     return selected[: _select(records, keep, k, selected)]

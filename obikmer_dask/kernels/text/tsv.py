@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
+from obikmer_dask.kernels.bits.wide import Word
 from obikmer_dask.kernels.bits.words import THREE, signed
 from obikmer_dask.kernels.jit import inline, kernel
 
@@ -103,7 +104,7 @@ def format_matches(
 
 
 @inline
-def _put_kmer(text: np.ndarray, kmer: uint64, k: int) -> None:
+def _put_kmer(text: np.ndarray, kmer: Word, k: int) -> None:
     for j in range(k):
         text[j] = letter_of(kmer >> 2 * (k - 1 - j) & THREE)
 

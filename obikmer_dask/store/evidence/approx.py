@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from obikmer_dask.kernels.bits.wide import sorting_order
 from obikmer_dask.kernels.evidence.search import Search
 from obikmer_dask.kernels.evidence.slot_probe import fingerprints, probe_fingerprints
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
@@ -54,6 +55,8 @@ class ApproxWriter(HashedWriter):
         shadowed = kmers[:0]
         if self.earlier is not None:
             shadowed = kmers[self.earlier.reported_rows(paths, self.workspace) >= 0]
-        piece["shadowed"] = self._files[layout.FINGERPRINTS].write(np.sort(shadowed))
+        piece["shadowed"] = self._files[layout.FINGERPRINTS].write(
+            shadowed[sorting_order(shadowed)]
+        )
         piece["shadowed_count"] = len(shadowed)
         return slots if places is None else slots[places]

@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from obikmer_dask.kernels.bits.wide import WIDE
 from obikmer_dask.kernels.bits.words import pack
 from obikmer_dask.kernels.evidence.directory import PIECE, LayerData
 from obikmer_dask.kernels.evidence.path_stream import pack_paths, read_paths
 from obikmer_dask.kernels.evidence.ptrhash import Mphf, build_mphf, find_slots
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.store import layout
 from obikmer_dask.store.layer import Layer
@@ -27,7 +29,7 @@ class HashedLayer(Layer):
 
     def paths(self, piece: int) -> np.ndarray:
         self.relax()
-        paths = np.empty((self.pieces[piece]["paths"], 2), np.uint64)
+        paths = np.empty((self.pieces[piece]["paths"], 2), word_type(self.parameters.k))
         if not read_paths(self.data, piece, self.parameters.k, paths):
             raise self.damaged(layout.UNITIG_INDEX, "its paths do not add up")
         return paths
@@ -53,6 +55,8 @@ class HashedWriter(LayerWriter):
 
     def _write_paths(self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray) -> None:
         bases, start_bits = pack_paths(paths, starts, self.parameters.k)
+        if paths.dtype == WIDE:  # a look-up may read 51 bases before the first: more than the magic
+            self._files[layout.UNITIGS].write(bytes(8))
         piece["bases"] = self._files[layout.UNITIGS].write(bases)
         piece["starts"] = self._files[layout.UNITIG_INDEX].write(start_bits)
 
