@@ -4,26 +4,23 @@ The exit status is 1 if an answer is wrong or a case fails, but not if a target 
 """
 
 import argparse
-import compileall
 import os
 import sys
 import tempfile
+import time
 import traceback
 from importlib import import_module
 from pathlib import Path
 
 import dask
 
-import obikmer_dask
-
 from . import machine
 from .bench import Bench
-from .data import Data
-from .ours import Ours
+from .data import PNEUMOCOCCI_SOURCE, Data
 from .report import Report
 from .settings import THREADS, K
 from .suites import DEFAULT_SUITES, SUITES
-from .tools import BenchmarkError
+from .tools import BenchmarkError, NotGiven
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -33,10 +30,23 @@ def parse_arguments() -> argparse.Namespace:
         nargs="*",
         metavar="SUITE",
         default=DEFAULT_SUITES,
-        help=f"any of {', '.join(SUITES)} (default: all but the last)",
+        help=f"any of {', '.join(SUITES)} (default: all but the last two)",
     )
     parser.add_argument(
         "--runs", type=int, default=3, metavar="N", help="runs to take a median of (default: 3)"
+    )
+    parser.add_argument(
+        "--enough",
+        type=float,
+        default=10,
+        metavar="SECONDS",
+        help="stop repeating a job once its runs have taken this long (default: 10)",
+    )
+    parser.add_argument(
+        "--pneumococci",
+        type=Path,
+        metavar="DIR",
+        help=f"the 616 .fa files of {PNEUMOCOCCI_SOURCE} (default: data/pneumococci in --work)",
     )
     parser.add_argument(
         "--only", default="", metavar="TEXT", help="run only the cases with TEXT in their name"
@@ -46,7 +56,7 @@ def parse_arguments() -> argparse.Namespace:
         type=Path,
         default=Path(__file__).parent / "work",
         metavar="DIR",
-        help="where data and scratch files go (default: benchmarks/work)",
+        help="where data, scratch files and the figures go (default: benchmarks/work)",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
@@ -72,36 +82,43 @@ def select_cases(suites: list[str], text: str) -> dict[str, dict]:
 def run_suite(bench: Bench, suite: str, cases: dict) -> None:
     """Run cases, going on after one that fails."""
     bench.report.table(suite)
+    start = time.monotonic()
     for name, case in cases.items():
         try:
             case(bench)
+        except NotGiven as error:
+            bench.report.skipped.append(f"{suite}: {name}: {error}")
         except Exception as error:
             explained = isinstance(error, BenchmarkError)
             print(error if explained else traceback.format_exc(), file=sys.stderr)
             bench.report.failure(f"{suite}: {name}")
+        finally:
+            bench.close_programs()
+    print(f"\nThat took {(time.monotonic() - start) / 60:.1f} minutes.", flush=True)
 
 
 def main() -> int:
     arguments = parse_arguments()
     work = arguments.work.resolve()
     work.mkdir(parents=True, exist_ok=True)
-    kernel_cache = work / "kernels"
-    os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache)  # before a suite imports numba
+    os.environ["NUMBA_CACHE_DIR"] = str(work / "kernels" / "ours")  # before numba is imported
     dask.config.set(num_workers=THREADS)
-    # An installed package has its bytecode, whatever PYTHONDONTWRITEBYTECODE says.
-    compileall.compile_dir(Path(obikmer_dask.__file__).parent, quiet=2)
     selected = select_cases(arguments.suites, arguments.only)
+    data = Data(work / "data", (arguments.pneumococci or work / "data" / "pneumococci").resolve())
 
     print(f"# Benchmarks\n\n{machine.describe()}")
-    print(f"- k={K}, {THREADS} threads, kernels compiled, medians of {arguments.runs} paired runs")
-    report = Report()
-    with tempfile.TemporaryDirectory(dir=work, prefix="scratch-") as folder:
-        scratch = Path(folder)
-        data = Data(work / "data")
-        bench = Bench(data, Ours(scratch), report, arguments.runs, scratch, kernel_cache)
+    print(f"- k={K} unless stated, {THREADS} threads, kernels compiled")
+    print(f"- medians of up to {arguments.runs} runs; ¹ marks a single run")
+    with (
+        tempfile.TemporaryDirectory(dir=work, prefix="scratch-") as scratch,
+        (work / time.strftime("figures-%Y%m%d-%H%M%S.md")).open("w") as figures,
+    ):
+        report = Report(figures)
+        bench = Bench(data, report, arguments.runs, arguments.enough, work, Path(scratch))
         for suite, cases in selected.items():
             run_suite(bench, suite, cases)
     report.summary()
+    print(f"\nThe figures alone are in {figures.name}")
     return 1 if report.wrong else 0
 
 

@@ -1,29 +1,40 @@
-"""What a suite works with: data, our program, a report, and the way to repeat a job."""
+"""What a suite works with: data, our program and its release, a report, and a way to repeat."""
 
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from .data import Data
 from .files import files_under
-from .ours import Ours
+from .peers import release
+from .program import Program
 from .report import Report
-from .timing import Run
+from .timing import Run, seconds
 
 Job = Callable[[], Run]
 
 
 @dataclass(frozen=True)
 class Bench:
-    """One invocation of the benchmark. `scratch` goes when it ends."""
+    """One invocation of the benchmark. `work` outlasts it, and `scratch` does not."""
 
     data: Data
-    ours: Ours
     report: Report
     runs: int
+    enough_seconds: float
+    work: Path
     scratch: Path
-    kernel_cache: Path
+
+    @cached_property
+    def ours(self) -> Program:
+        return Program(release.REPOSITORY, self.work / "kernels" / "ours", self.new_folder())
+
+    @cached_property
+    def release(self) -> Program:
+        kernel_cache = self.work / "kernels" / "release"
+        return Program(release.source(self.work), kernel_cache, self.new_folder())
 
     def once(self, job: Job) -> Run:
         """Run a job with its kernels compiled: if it had to compile any, run it again."""
@@ -32,12 +43,24 @@ class Bench:
         return first if compiled == self._compiled() else job()
 
     def rounds(self, *jobs: Job) -> list[list[Run]]:
-        """Return each job's runs. Jobs take turns, so that a slow spell hits them all alike."""
-        rounds = [[self.once(job) for job in jobs] for _ in range(self.runs)]
-        return [list(runs) for runs in zip(*rounds, strict=True)]
+        """Return each job's runs. Jobs take turns, so that a slow spell hits them all alike.
+
+        A job drops out once its runs have taken `enough_seconds`.
+        """
+        done: list[list[Run]] = [[] for _ in jobs]
+        for _ in range(self.runs):
+            for job, runs in zip(jobs, done, strict=True):
+                if not runs or sum(seconds(runs)) < self.enough_seconds:
+                    runs.append(self.once(job))
+        return done
 
     def new_folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.scratch))
 
-    def _compiled(self) -> dict[Path, int]:
-        return {path: path.stat().st_mtime_ns for path in files_under(self.kernel_cache)}
+    def close_programs(self) -> None:
+        for program in vars(self).values():
+            if isinstance(program, Program):
+                program.close()
+
+    def _compiled(self) -> set[Path]:
+        return set(files_under(self.work / "kernels"))

@@ -1,43 +1,41 @@
 """Reduce outputs to forms in which equal content is equal, whatever its order."""
 
-import hashlib
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from pandas.util import hash_array
 from pyarrow import csv
 
-from .dna import as_integers, canonical, encode, read_fasta, reverse_complement
+from .dna import canonical, read_fasta, reverse_complement
 from .settings import K
 
 
-def sorted_digest(dump: Path, *, has_header: bool = True) -> str:
-    """Return the length and a hash of a table of k-mers and counts, sorted by k-mer."""
-    kmer_column, *count_columns = csv.read_csv(
-        dump,
-        csv.ReadOptions(skip_rows=int(has_header), autogenerate_column_names=True),
-        csv.ParseOptions(delimiter="\t"),
-    ).columns
-    letters = ("".join(chunk.to_pylist()) for chunk in kmer_column.chunks)
-    kmers = np.concatenate([as_integers(encode(text).reshape(-1, K)) for text in letters])
-    order = np.argsort(kmers)
-    digest = hashlib.sha256(kmers[order])
-    for counts in count_columns:
-        digest.update(counts.to_numpy().astype(np.uint32)[order])
-    return f"{len(kmers):,} k-mers, hash {digest.hexdigest()[:12]}"
+def table_digest(dump: Path, *, has_header: bool = True) -> str:
+    """Return the length of a table of k-mers and counts, and the sum of its rows' hashes."""
+    options = csv.ReadOptions(skip_rows=int(has_header), autogenerate_column_names=True)
+    rows, total = 0, 0
+    for batch in csv.open_csv(dump, options, csv.ParseOptions(delimiter="\t")):
+        kmers, *counts = batch.columns
+        letters = np.frombuffer(kmers.buffers()[2], np.uint8, len(kmers) * len(kmers[0].as_py()))
+        cells = np.column_stack([letters.reshape(len(kmers), -1), *counts]).view(np.uint64)
+        weights = np.random.default_rng(0).integers(2**64, size=cells.shape[1], dtype=np.uint64)
+        rows, total = rows + len(kmers), total + int(hash_array(cells @ (weights | 1)).sum())
+    return f"{rows:,} k-mers, hash {total % 2**48:012x}"
 
 
-def normal_unitigs(fasta: Path) -> Counter[str]:
-    """Return the unitigs of a file, each on a fixed strand and, if a cycle, from a fixed start."""
-    return Counter(map(_normal_unitig, read_fasta(fasta)))
+def unitigs_apart(first: Path, second: Path, k: int = K) -> int:
+    """Count the unitigs that only one of two files has, on either strand and from any start."""
+    a, b = (Counter(_normal(each, k) for each in read_fasta(path)) for path in (first, second))
+    return ((a - b) + (b - a)).total()
 
 
-def _normal_unitig(unitig: str) -> str:
-    if unitig[: K - 1] != unitig[1 - K :]:
+def _normal(unitig: str, k: int) -> str:
+    if unitig[: k - 1] != unitig[1 - k :]:
         return canonical(unitig)
-    return min(_from_least_kmer(unitig), _from_least_kmer(reverse_complement(unitig)))
+    return min(_from_least_kmer(unitig, k), _from_least_kmer(reverse_complement(unitig), k))
 
 
-def _from_least_kmer(cycle: str) -> str:
-    start = min(range(len(cycle) - K + 1), key=lambda start: cycle[start : start + K])
-    return cycle[start:] + cycle[K - 1 : K - 1 + start]
+def _from_least_kmer(cycle: str, k: int) -> str:
+    start = min(range(len(cycle) - k + 1), key=lambda start: cycle[start : start + k])
+    return cycle[start:] + cycle[k - 1 : k - 1 + start]

@@ -2,14 +2,16 @@
 
 import gzip
 import shutil
-import subprocess
 import tarfile
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from .files import Inputs, label, made_once
-from .tools import BenchmarkError, tool
+from .tools import NotGiven, call_tool
+
+PNEUMOCOCCI_SOURCE = "isolates/ in https://github.com/c2-d2/rase-db-spneumoniae-sparc"
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Data:
     """The data sets kept in one folder."""
 
     folder: Path
+    pneumococci_folder: Path
 
     def named(self, name: str) -> Inputs:
         """A data set, by the name that it has in the report."""
@@ -55,12 +58,7 @@ class Data:
 
     def pfal30(self) -> Path:
         """Reads of 150 bases that ART simulates from `pfal` at 30× coverage."""
-
-        def simulate(path: Path) -> None:
-            options = ["-ss", "HS25", "-l", "150", "-f", "30", "-rs", "1", "-na", "-q"]
-            _call(tool("art_illumina"), *options, "-i", self.pfal(), "-o", path.with_suffix(""))
-
-        return made_once(self.folder / "pfal30.fq", simulate)
+        return made_once(self.folder / "pfal30.fq", partial(simulate_reads, self.pfal(), 30))
 
     def pfal30_gzip(self) -> Path:
         """`pfal30` as one gzip stream, at the fastest level."""
@@ -90,6 +88,20 @@ class Data:
 
         return made_once(self.folder / "pacbio.fq", extract)
 
+    def pneumococci(self) -> list[Path]:
+        """616 draft genomes of Streptococcus pneumoniae (Croucher et al. 2013 and 2015), 1.3 Gb."""
+        if genomes := sorted(self.pneumococci_folder.glob("*.fa")):
+            return genomes
+        raise NotGiven(
+            f"{self.pneumococci_folder} has no .fa file. Fetch {PNEUMOCOCCI_SOURCE}, "
+            "and give its folder as --pneumococci."
+        )
+
+    def pneumococcus_reads(self) -> Path:
+        """About 212,000 reads that ART simulates from one of `pneumococci`."""
+        genome = self.pneumococci()[0].with_name("001996.fa")
+        return made_once(self.folder / "pneumococcus.fq", partial(simulate_reads, genome, 15))
+
     def _copied(self, name: str, package: str, pattern: str) -> list[Path]:
         def copy(folder: Path) -> None:
             folder.mkdir()
@@ -110,14 +122,14 @@ class Data:
         def unpack(folder: Path) -> None:
             downloaded = sorted(self.folder.glob(f"downloads/{package}_*.deb"))
             if not downloaded:
-                _call(tool("apt-get"), "download", package, cwd=folder.parent)
+                call_tool("apt-get", "download", package, cwd=folder.parent)
                 downloaded = list(folder.parent.glob("*.deb"))
-            _call(tool("dpkg"), "-x", downloaded[-1], folder)
+            call_tool("dpkg", "-x", downloaded[-1], folder)
 
         return made_once(self.folder / "downloads" / package, unpack) / "usr/share/doc"
 
 
-def _call(*command: str | Path, cwd: Path | None = None) -> None:
-    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
-    if result.returncode:
-        raise BenchmarkError(f"{command[0]} failed: {result.stderr.strip()}")
+def simulate_reads(genome: Path, coverage: int, fastq: Path, seed: int = 1) -> None:
+    """Have ART write Illumina reads of 150 bases."""
+    options = ["-ss", "HS25", "-l", 150, "-f", coverage, "-rs", seed, "-na", "-q"]
+    call_tool("art_illumina", *options, "-i", genome, "-o", fastq.with_suffix(""))

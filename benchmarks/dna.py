@@ -1,6 +1,7 @@
 """Plain DNA handling that shares no code with the package it checks."""
 
 import gzip
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ LETTERS = np.frombuffer(b"ACGT", np.uint8)
 AMBIGUOUS = 4
 CODES = np.full(256, AMBIGUOUS, np.uint8)
 CODES[LETTERS] = range(4)
+SPELLING = bytes.maketrans(bytes(range(4)), LETTERS)
 COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
 
@@ -34,7 +36,7 @@ def encode(sequence: str) -> np.ndarray:
 
 
 def decode(codes: np.ndarray) -> str:
-    return LETTERS[codes].tobytes().decode()
+    return codes.tobytes().translate(SPELLING).decode()
 
 
 def reverse_complement(sequence: str) -> str:
@@ -52,6 +54,11 @@ def kmer_set(sequence: str) -> set[str]:
 
 def random_sequence(length: int, seed: int) -> str:
     return decode(np.random.default_rng(seed).integers(4, size=length, dtype=np.uint8))
+
+
+def longest_stretch(sequence: str) -> str:
+    """Return the longest part of a sequence that has no ambiguous base."""
+    return max(re.findall("[ACGT]+", sequence), key=len)
 
 
 def sample_kmers(sequence: str, count: int) -> np.ndarray:

@@ -48,6 +48,15 @@ def emptied(folder: Path) -> Path:
     return folder
 
 
+def preloaded(paths: list[Path]) -> list[Path]:
+    """Return `paths`, once read: the first job to use them must not be the only one to wait."""
+    for path in paths:
+        with path.open("rb", buffering=0) as file:
+            while file.read(1 << 20):
+                pass
+    return paths
+
+
 def files_under(folder: Path) -> list[Path]:
     return [path for path in folder.rglob("*") if path.is_file()]
 

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import psutil
 
-PYTHON_PACKAGES = ["obikmer-dask", "dask", "numba", "numpy", "zarr", "sshash"]
+from obikmer_dask import __version__
+
+PYTHON_PACKAGES = ["dask", "numba", "numpy", "zarr", "sshash"]
 DEBIAN_PACKAGES = ["kmc", "bcalm", "simka"]
 
 
@@ -20,7 +22,8 @@ def describe() -> str:
     processor = model[1] if model else platform.machine()
     cores = len(os.sched_getaffinity(0))
     memory = psutil.virtual_memory().total / 1e9
-    versions = [f"{name} {_python_version(name)}" for name in PYTHON_PACKAGES]
+    versions = [f"obikmer-dask {__version__}"]
+    versions += [f"{name} {_python_version(name)}" for name in PYTHON_PACKAGES]
     versions += [f"{name} {_debian_version(name)}" for name in DEBIAN_PACKAGES]
     return (
         f"- {processor}, {cores} cores, {memory:.0f} GB, load {os.getloadavg()[0]:.1f} at start\n"

@@ -1,4 +1,7 @@
-"""Right answers at k=31, from KMC 3.2.1, kmc_tools, BCALM 2.2.3, Simka 1.5.3 and Python sets."""
+"""Right answers, from KMC 3.2.1, kmc_tools, BCALM 2.2.3, Simka 1.5.3 and Python sets.
+
+They are at k=31 unless they say otherwise.
+"""
 
 # Distinct k-mers and their occurrences.
 TOTALS = {
@@ -56,3 +59,17 @@ COL_TO_JKD6008 = {
 }
 
 UNITIGS = {"bacteria": 358_742, "chrX": 752_118}
+
+# From release 1.0.0.
+PNEUMOCOCCI_TOTALS = (9_634_684, 1_269_355_203)
+IN_ONE_PNEUMOCOCCUS = 1_652_912
+IN_ALL_PNEUMOCOCCI = 226_350
+
+LONG_TOTALS = {
+    ("bacteria", 32): (19_434_476, 48_201_009),
+    ("bacteria", 33): (19_552_363, 48_200_940),
+    ("bacteria", 63): (22_131_588, 48_198_870),
+    ("chrX", 63): (64_067_507, 66_239_062),
+    ("pfal30", 63): (66_713_328, 409_304_720),
+}
+LONG_PFAL30_SEEN_TWICE_OR_MORE = 22_725_173

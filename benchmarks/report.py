@@ -1,9 +1,10 @@
 """Print measurements as rows of Markdown tables, and remember what went wrong."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -18,17 +19,20 @@ class Unit:
     scale: float = 1
 
     def __call__(self, values: Values) -> str:
-        return self.pattern.format(np.median(values) * self.scale)
+        is_single_run = np.shape(values) == (1,)
+        return self.pattern.format(np.median(values) * self.scale) + "¹" * is_single_run
 
 
 SECONDS = Unit("{:,.2f} s")
 NANOSECONDS = Unit("{:,.1f} ns", 1e9)
-MEGABYTES = Unit("{:,.0f} MB", 1e-6)
+MICROSECONDS = Unit("{:,.1f} µs", 1e6)
+BYTES = Unit("{:.2f} bytes")
+MEGABYTES = Unit("{:,.1f} MB", 1e-6)
 BITS = Unit("{:,.1f} bits")
 NUMBER = Unit("{:,.0f}")
 PERCENT = Unit("{:.3f}%", 100)
-TIMES = Unit("{:.2f}×")
-TIMES_AS_FAST = Unit("{:.2f}× as fast")
+TIMES = Unit("{:#.3g}×")
+TIMES_AS_FAST = Unit("{:#.3g}× as fast")
 
 
 @dataclass(frozen=True)
@@ -44,34 +48,40 @@ class Target:
 
 
 class Report:
-    """One table a suite. Of several runs it prints the median; of ratios, that of the pairs."""
+    """One table a suite. Of several runs it prints the median, and it marks a single one with ¹.
 
-    def __init__(self) -> None:
+    `figures` gets the same tables without targets and answers, as the documentation has them.
+    """
+
+    def __init__(self, figures: TextIO) -> None:
         self.missed: list[str] = []
         self.wrong: list[str] = []
+        self.skipped: list[str] = []
+        self._figures = figures
 
     def table(self, title: str) -> None:
-        print(f"\n## {title}\n")
-        _row("measure", "ours", "peer or baseline", "ratio", "target", "verdict")
-        _row(*["---"] * 6)
+        for file in sys.stdout, self._figures:
+            print(f"\n## {title}\n", file=file)
+        self._figure("measure", "ours", "against", "ratio", "target", "verdict")
+        self._figure(*["---"] * 6)
 
     def figure(self, measure: str, ours: Values, unit: Unit, target: Target | None = None) -> None:
         """Report a figure that stands alone."""
-        _row(measure, unit(ours), "", "", *self._judge(measure, ours, unit, target))
+        self._figure(measure, unit(ours), "", "", *self._judge(measure, ours, unit, target))
 
     def ratio(
         self, measure: str, ours: Values, peer: Values, unit: Unit, target: Target | None = None
     ) -> None:
         """Report a figure as a multiple of the peer's."""
-        ratios = np.divide(ours, peer)
-        verdict = self._judge(measure, ratios, TIMES, target)
-        _row(measure, unit(ours), unit(peer), TIMES(ratios), *verdict)
+        ratio = _quotient(ours, peer)
+        verdict = self._judge(measure, ratio, TIMES, target)
+        self._figure(measure, unit(ours), unit(peer), TIMES(ratio), *verdict)
 
     def speedup(self, measure: str, ours: Values, peer: Values, unit: Unit, target: Target) -> None:
         """Report how many times a duration fits in the peer's."""
-        ratios = np.divide(peer, ours)
-        verdict = self._judge(measure, ratios, TIMES_AS_FAST, target)
-        _row(measure, unit(ours), unit(peer), TIMES_AS_FAST(ratios), *verdict)
+        ratio = _quotient(peer, ours)
+        verdict = self._judge(measure, ratio, TIMES_AS_FAST, target)
+        self._figure(measure, unit(ours), unit(peer), TIMES_AS_FAST(ratio), *verdict)
 
     def answer(self, measure: str, ours: Any, right: Any, tolerance: float = 0) -> None:
         """Report an answer, which unlike a target must be right."""
@@ -87,10 +97,15 @@ class Report:
         _row(case, "", "", "", "", "**failed**")
 
     def summary(self) -> None:
-        for title, measures in ("Targets missed", self.missed), ("Wrong or failed", self.wrong):
+        lists = {"Targets missed": self.missed, "Wrong or failed": self.wrong}
+        for title, measures in (lists | {"Skipped": self.skipped}).items():
             print(f"\n{title}: {len(measures)}")
             for measure in measures:
                 print(f"- {measure}")
+
+    def _figure(self, *cells: str) -> None:
+        _row(*cells)
+        _row(*cells[:4], file=self._figures)
 
     def _judge(
         self, measure: str, values: Values, unit: Unit, target: Target | None
@@ -109,5 +124,10 @@ def _shown(value: object) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
-def _row(*cells: str) -> None:
-    print("|", " | ".join(cells), "|", flush=True)
+def _quotient(a: Values, b: Values) -> float:
+    """The median over the pairs of runs, if they took turns to the end."""
+    return np.median(np.divide(a, b)) if np.size(a) == np.size(b) else np.median(a) / np.median(b)
+
+
+def _row(*cells: str, file: TextIO | None = None) -> None:
+    print("|", " | ".join(cells), "|", file=file, flush=True)

@@ -1,12 +1,15 @@
 """Find the external programs, or say how to install them."""
 
 import shutil
+import subprocess
+from pathlib import Path
 
 DEBIAN_PACKAGES = {
     "apt-get": "apt",
     "art_illumina": "art-nextgen-simulation-tools",
     "bcalm": "bcalm",
     "dpkg": "dpkg",
+    "git": "git",
     "kmc": "kmc",
     "kmc_tools": "kmc",
     "simka": "simka",
@@ -15,6 +18,10 @@ DEBIAN_PACKAGES = {
 
 class BenchmarkError(Exception):
     """A measurement cannot be taken; the message says why."""
+
+
+class NotGiven(BenchmarkError):
+    """A case needs data that only the user can provide."""
 
 
 def tool(name: str) -> str:
@@ -26,3 +33,11 @@ def tool(name: str) -> str:
             f"sudo apt-get install {DEBIAN_PACKAGES[name]}"
         )
     return path
+
+
+def call_tool(name: str, *arguments: object, cwd: Path | None = None) -> None:
+    """Run a program that is not being measured."""
+    command = [tool(name), *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    if result.returncode:
+        raise BenchmarkError(f"{name} failed: {result.stderr.strip()}")

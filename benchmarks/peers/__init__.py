@@ -1,1 +1,1 @@
-"""The native tools that we are measured against."""
+"""What we are measured against."""

@@ -14,8 +14,8 @@ from ..tools import tool
 class Kmc:
     """One database of pooled, uncapped counts, in a folder of its own."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, k: int = K) -> None:
+        self.folder, self._k = folder, k
         self._database = folder / "database"
 
     def count(self, inputs: Inputs, min_count: int = 1) -> Run:
@@ -23,7 +23,7 @@ class Kmc:
         paths = listed(inputs)
         (emptied(self.folder) / "inputs").write_text("".join(f"{path}\n" for path in paths))
         file_format = "-fq" if {".fq", ".fastq"} & set(paths[0].suffixes) else "-fm"
-        options = [f"-k{K}", f"-t{THREADS}", "-m2", f"-ci{min_count}", "-cs1000000000", "-hp"]
+        options = [f"-k{self._k}", f"-t{THREADS}", "-m2", f"-ci{min_count}", "-cs1000000000", "-hp"]
         files = [file_format, "-jsummary.json", "@inputs", self._database, "."]
         timed = run(tool("kmc"), *options, *files, cwd=self.folder)
         summary = json.loads((self.folder / "summary.json").read_text())

@@ -1,15 +1,18 @@
 """One module a suite. Its `CASES` maps a name to a function of the `Bench`."""
 
-# `build` is first because later suites read the collections that it leaves.
+# `build` is early because later suites read the collections that it leaves.
 DEFAULT_SUITES = [
+    "prepare",
     "build",
-    "answers",
+    "pneumococci",
     "query",
-    "startup",
+    "long_k",
+    "samples",
     "layers",
+    "startup",
+    "answers",
+    "analysis",
     "memory",
     "cluster",
-    "pangenome",
-    "analysis",
 ]
-SUITES = [*DEFAULT_SUITES, "billion"]
+SUITES = [*DEFAULT_SUITES, "chromosome", "billion"]

@@ -8,8 +8,8 @@ from obikmer_dask import open_collection
 
 from .. import reference
 from ..bench import Bench
-from ..comparing import normal_unitigs
-from ..ours import compute
+from ..comparing import unitigs_apart
+from ..dna import read_fasta
 from ..peers import bcalm, simka
 from ..report import MEGABYTES, SECONDS, Target
 from ..timing import Run, in_sequence, peaks, seconds
@@ -20,12 +20,12 @@ def distances(bench: Bench) -> None:
 
     def build_and_compare() -> Run:
         build = bench.ours.build(genomes)
-        compare = partial(compute, "distance", build.result)
+        compare = partial(bench.ours.compute, "distance", build.result)
         return in_sequence(build, compare(metric="jaccard"), compare(metric="bray_curtis"))
 
     (runs,) = bench.rounds(build_and_compare)
     peer = simka.distances(genomes, bench.new_folder())
-    name = "bacteria to Jaccard and Bray-Curtis, against one run of Simka"
+    name = "bacteria to Jaccard and Bray-Curtis, against Simka"
     _report_cost(bench, name, runs, peer, Target(at_most=1 / 3))
     collection = open_collection(bench.ours.collection(genomes))
     for metric, matrix in peer.result.items():
@@ -38,24 +38,20 @@ def unitigs(bench: Bench, dataset: str) -> None:
 
     def build_and_compact() -> Run:
         build = bench.ours.build(bench.data.named(dataset))
-        return in_sequence(build, compute("unitigs", build.result, output=fasta))
+        return in_sequence(build, bench.ours.compute("unitigs", build.result, output=fasta))
 
     (runs,) = bench.rounds(build_and_compact)
-    peer = bcalm.compact(bench, dataset)
-    name = f"{dataset} to unitigs, against one run of BCALM"
+    peer = bcalm.compact(bench.data.named(dataset), bench.new_folder())
+    name = f"{dataset} to unitigs, against BCALM"
     _report_cost(bench, name, runs, peer, Target(at_most=1 / 4))
-    ours, theirs = normal_unitigs(fasta), normal_unitigs(peer.result)
-    bench.report.answer(f"{dataset}: unitigs", ours.total(), reference.UNITIGS[dataset])
-    unshared = (ours - theirs) + (theirs - ours)
-    bench.report.answer(f"{dataset}: unitigs that only we or BCALM give", unshared.total(), 0)
+    bench.report.answer(f"{dataset}: unitigs", len(read_fasta(fasta)), reference.UNITIGS[dataset])
+    apart = unitigs_apart(fasta, peer.result)
+    bench.report.answer(f"{dataset}: unitigs that only we or BCALM give", apart, 0)
 
 
 def _report_cost(bench: Bench, name: str, runs: list[Run], peer: Run, target: Target) -> None:
-    bench.report.ratio(f"{name}: time", seconds(runs), peer.seconds, SECONDS, target)
+    bench.report.ratio(f"{name}: time", seconds(runs), [peer.seconds], SECONDS, target)
     bench.report.figure(f"{name}: peak memory", peaks(runs), MEGABYTES)
 
 
-CASES = {
-    "distances": distances,
-    **{f"{dataset} unitigs": partial(unitigs, dataset=dataset) for dataset in reference.UNITIGS},
-}
+CASES = {"distances": distances, "bacteria unitigs": partial(unitigs, dataset="bacteria")}

@@ -8,17 +8,16 @@ from obikmer_dask import Collection, open_collection
 
 from .. import reference
 from ..bench import Bench
-from ..checks import check_totals, dump_digest
-from ..comparing import sorted_digest
+from ..checks import check_dump, check_totals, dump_digest
 from ..files import Inputs
 from ..layered import grown
-from ..ours import compute
-from ..peers.kmc import Kmc
-from ..settings import EXACT_KINDS
+from ..settings import EXACT_KINDS, MIN_COUNT
 
 
 def totals(bench: Bench, dataset: str) -> None:
-    collection = bench.ours.collection(bench.data.named(dataset))
+    collection = bench.ours.collection(
+        bench.data.named(dataset), min_count=MIN_COUNT.get(dataset, 1)
+    )
     check_totals(bench, dataset, collection, reference.TOTALS[dataset])
     if dataset in reference.LARGEST_COUNT:
         largest = open_collection(collection).spectrum(dataset).index.max()
@@ -39,7 +38,7 @@ def chrx_spectrum(bench: Bench) -> None:
 
 def pfal30_spectrum(bench: Bench) -> None:
     answer = bench.report.answer
-    collection = _opened(bench, bench.data.pfal30())
+    collection = open_collection(bench.ours.collection(bench.data.pfal30(), min_count=2))
     repeated = collection.spectrum("pfal30").loc[2:].sum()
     answer("pfal30: seen twice or more", repeated, reference.PFAL30_SEEN_TWICE_OR_MORE)
     estimate, size = collection.estimate_genome("pfal30"), reference.PFAL_GENOME_SIZE
@@ -52,7 +51,7 @@ def bees(bench: Bench) -> None:
     output = bench.new_folder() / "hits.tsv"
     for kind in EXACT_KINDS:
         collection = bench.ours.collection(bench.data.bee_viruses(), evidence=kind)
-        compute("query", collection, bench.data.bee_reads(), output=output)
+        bench.ours.compute("query", collection, bench.data.bee_reads(), output=output)
         hits = pd.read_table(output).groupby("sample")["hits"]
         distinct = open_collection(collection).samples["distinct_kmers"]
         for virus, right in reference.BEES.items():
@@ -83,20 +82,11 @@ def distances(bench: Bench) -> None:
         bench.report.answer(f"COL to JKD6008: {metric}", ours, right, tolerance=1e-6)
 
 
-def dump_against_kmc(bench: Bench, name: str, inputs: Inputs) -> None:
-    kmc = Kmc(bench.new_folder())
-    kmc.count(inputs)
-    right = sorted_digest(kmc.dump(), has_header=False)
-    for kind in EXACT_KINDS:
-        ours = dump_digest(bench, bench.ours.collection(inputs, evidence=kind))
-        bench.report.answer(f"{name}, {kind}: sorted dump, against KMC's", ours, right)
-
-
 def one_by_one(bench: Bench) -> None:
     genomes = bench.data.bacteria()
-    added = dump_digest(bench, grown(bench, tuple(genomes), len(genomes)))
+    added = dump_digest(bench, grown(bench, tuple(genomes), len(genomes), evidence="exact"))
     at_once = dump_digest(bench, bench.ours.collection(genomes))
-    bench.report.answer("bacteria added one by one: sorted dump, against one build", added, at_once)
+    bench.report.answer("bacteria added one by one: dump, against one build", added, at_once)
 
 
 def _opened(bench: Bench, inputs: Inputs) -> Collection:
@@ -112,9 +102,9 @@ CASES = {
     "set operations": set_operations,
     "selection": selection,
     "distances": distances,
-    "O1_biovar dump": lambda bench: dump_against_kmc(
+    "O1_biovar dump": lambda bench: check_dump(
         bench, "O1_biovar", bench.data.bacterium("O1_biovar")
     ),
-    "pfal dump": lambda bench: dump_against_kmc(bench, "pfal", bench.data.pfal()),
+    "pfal dump": lambda bench: check_dump(bench, "pfal", bench.data.pfal()),
     "one by one": one_by_one,
 }

@@ -13,7 +13,6 @@ from ..bench import Bench
 from ..checks import check_budget
 from ..dna import as_integers, sample_kmers
 from ..files import bytes_under, files_under
-from ..ours import totals
 from ..report import BITS, MEGABYTES, NUMBER, SECONDS
 from ..settings import GB, K
 from ..simulated import RANDOM_RECORD_LENGTH, RANDOM_RECORDS, random_billion, random_record
@@ -28,7 +27,7 @@ def billion(bench: Bench) -> None:
     bench.ours.collection(bench.data.pfal())  # compiles the kernels
     with _sizes_of(scratch) as scratch_sizes:
         build = bench.ours.build(fasta, memory="4GB", scratch=scratch)
-    kmers, occurrences = totals(build.result)
+    kmers, occurrences = bench.ours.totals(build.result)
     positions = RANDOM_RECORDS * (RANDOM_RECORD_LENGTH - K + 1)
     report.answer(f"{name}: occurrences", occurrences, positions)
     report.answer(f"{name}: distinct k-mers", kmers, positions, tolerance=CHANCE_REPEATS)

@@ -1,49 +1,84 @@
-"""Time, memory and size of a build in count mode, against KMC's counting alone."""
+"""Time, memory and size of a build in count mode, against KMC's counting and our release."""
 
 from functools import partial
 
+from .. import reference
 from ..bench import Bench
-from ..files import bytes_under
-from ..ours import totals
+from ..files import bytes_under, listed, preloaded, removed
 from ..peers.kmc import Kmc
-from ..report import BITS, MEGABYTES, SECONDS, Target
-from ..settings import EXACT_KINDS
-from ..timing import peaks, seconds
+from ..program import Program
+from ..report import BITS, BYTES, MEGABYTES, SECONDS, Target
+from ..settings import EXACT_KINDS, MIN_COUNT
+from ..timing import Run, peaks, seconds
 
 MOST_TIME = {  # as a multiple of KMC's
-    "bacteria": {"exact": 1.0, "sparse": 0.7},
-    "chrX": {"exact": 1.25, "sparse": 0.7},
+    "bacteria": {"exact": 1.0, "sparse": 0.45},
+    "chrX": {"exact": 1.25, "sparse": 0.45},
     "pacbio": {"exact": 1.5, "sparse": 0.8},
-    "pfal30": {"exact": 0.5, "sparse": 0.4},
+    "pfal30": {"exact": 0.5, "sparse": 0.25},
     "pfal30.gz": {"exact": 0.6, "sparse": 0.5},
 }
 BITS_TARGETS = {
     ("bacteria", "exact"): Target(at_most=34),
-    ("bacteria", "sparse"): Target(at_most=14),
+    ("bacteria", "sparse"): Target(at_most=9.5),
+    ("chrX", "sparse"): Target(at_most=8.5),
+    ("pacbio", "sparse"): Target(at_most=8.5),
+    ("pfal30", "sparse"): Target(at_most=14.5),
 }
-MIN_COUNT = {"pfal30": 2, "pfal30.gz": 2}
+# With the default evidence. Small scratch files may cost reads a little more than genomes.
+MOST_OF_RELEASE_TIME = {"bacteria": 1.03, "chrX": 1.03, "pfal30": 1.05}
 
 
-def against_kmc(bench: Bench, dataset: str) -> None:
-    report = bench.report
-    inputs, min_count = bench.data.named(dataset), MIN_COUNT.get(dataset, 1)
-    kmc = Kmc(bench.new_folder())
+def against_peers(bench: Bench, dataset: str) -> None:
+    report, kmc = bench.report, Kmc(bench.new_folder())
+    inputs, min_count = preloaded(listed(bench.data.named(dataset))), MIN_COUNT.get(dataset, 1)
     build = partial(bench.ours.build, inputs, min_count=min_count)
-    counts, *builds = bench.rounds(
-        partial(kmc.count, inputs, min_count),
-        *(partial(build, evidence=kind) for kind in EXACT_KINDS),
-    )
-    kmers, kmc_bytes = counts[-1].result, bytes_under(kmc.folder)
-    for kind, runs in zip(EXACT_KINDS, builds, strict=True):
-        name, collection = f"{dataset}, {kind}, against KMC", runs[-1].result
+    jobs = {kind: partial(build, evidence=kind) for kind in EXACT_KINDS}
+    if dataset in MOST_OF_RELEASE_TIME:
+        jobs["release"] = partial(bench.release.build, inputs, min_count=min_count)
+    counts, *builds = bench.rounds(partial(kmc.count, inputs, min_count), *jobs.values())
+    runs, kmers = dict(zip(jobs, builds, strict=True)), counts[-1].result
+    for kind in EXACT_KINDS:
+        name, collection = f"{dataset}, {kind}, against KMC", runs[kind][-1].result
         target = Target(at_most=MOST_TIME[dataset][kind])
-        size = bytes_under(collection)
-        report.answer(f"{name}: k-mers", totals(collection)[0], kmers)
-        report.ratio(f"{name}: time", seconds(runs), seconds(counts), SECONDS, target)
-        report.ratio(f"{name}: peak memory", peaks(runs), peaks(counts), MEGABYTES)
-        report.ratio(f"{name}: size", size, kmc_bytes, MEGABYTES)
-        bits_target = BITS_TARGETS.get((dataset, kind))
-        report.figure(f"{dataset}, {kind}: size a k-mer", 8 * size / kmers, BITS, bits_target)
+        report.answer(f"{name}: k-mers", bench.ours.totals(collection)[0], kmers)
+        report.ratio(f"{name}: time", seconds(runs[kind]), seconds(counts), SECONDS, target)
+        report.ratio(f"{name}: peak memory", peaks(runs[kind]), peaks(counts), MEGABYTES)
+        bits = 8 * bytes_under(collection) / kmers
+        report.figure(f"{dataset}, {kind}: a k-mer", bits, BITS, BITS_TARGETS.get((dataset, kind)))
+    report.figure(f"{dataset}, KMC's database: a k-mer", 8 * bytes_under(kmc.folder) / kmers, BITS)
+    removed(kmc.folder)
+    if "release" in runs:
+        most = MOST_OF_RELEASE_TIME[dataset]
+        against_release(bench, f"{dataset}, exact", runs["exact"], runs["release"], most)
 
 
-CASES = {dataset: partial(against_kmc, dataset=dataset) for dataset in MOST_TIME}
+def against_release(
+    bench: Bench, name: str, ours: list[Run], released: list[Run], most_time: float
+) -> None:
+    """Report the same build by both versions."""
+    name, times = f"{name}, against the release", map(seconds, (ours, released))
+    paths = ours[-1].result, released[-1].result
+    totals = bench.ours.totals(paths[0]), bench.release.totals(paths[1])
+    bench.report.answer(f"{name}: k-mers, occurrences", *totals)
+    bench.report.ratio(f"{name}: time", *times, SECONDS, Target(at_most=most_time))
+    bench.report.ratio(f"{name}: size", *map(bytes_under, paths), MEGABYTES, Target(at_most=1.05))
+
+
+def scratch(bench: Bench) -> None:
+    def bytes_a_kmer(program: Program) -> float:
+        folder = bench.new_folder()
+        program.build(bench.data.pfal30(), min_count=2, scratch=folder, stop_after="scatter")
+        size = bytes_under(folder)
+        removed(folder)
+        return size / reference.TOTALS["pfal30"][1]
+
+    name = "pfal30: scratch for an input k-mer"
+    bench.report.figure(name, bytes_a_kmer(bench.ours), BYTES, Target(at_most=1.2))
+    bench.report.figure(f"{name}, in the release", bytes_a_kmer(bench.release), BYTES)
+
+
+CASES = {
+    **{dataset: partial(against_peers, dataset=dataset) for dataset in MOST_TIME},
+    "scratch": scratch,
+}

@@ -19,17 +19,17 @@ from ..workers import cluster, peak_bytes, worker_pids
 
 def limited_workers(bench: Bench, dataset: str) -> None:
     inputs = bench.data.named(dataset)
-    bench.ours.collection(inputs)  # compiles the kernels, which would swell the workers
+    bench.ours.collection(bench.data.pfal())  # compiles the kernels, which would swell the workers
     with cluster(bench.new_folder(), workers=2, memory_limit=GB) as client:
         started = worker_pids(client)
         build = bench.ours.build(inputs, scheduler=client.scheduler.address)
         running = worker_pids(client)
         peaks = [peak_bytes(pid) for pid in running]
-    name = f"{dataset} on two workers of 1 GB, one run"
+    name = f"{dataset} on two workers of 1 GB"
     check_totals(bench, name, build.result, reference.TOTALS[dataset])
     bench.report.answer(f"{name}: workers restarted", len(started - running), 0)
     check_budget(bench, name, peaks, GB)
-    bench.report.figure(f"{name}: time", build.seconds, SECONDS)
+    bench.report.figure(f"{name}: time", [build.seconds], SECONDS)
 
 
 def scaling(bench: Bench, way: str) -> None:

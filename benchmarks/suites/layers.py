@@ -9,12 +9,10 @@ from ..bench import Bench
 from ..dna import as_integers, random_sequence, read_fasta, sample_kmers
 from ..files import removed
 from ..layered import grown
-from ..ours import compute
 from ..report import NANOSECONDS, PERCENT, SECONDS, Target
-from ..settings import K
+from ..settings import EXACT_KINDS, K
 from ..timing import Run, call, seconds, seconds_each
 
-LAYERS = [1, 4, 16]
 KMERS = 2_000_000
 READS = 100_000
 READ_LENGTH = 150
@@ -27,7 +25,7 @@ def addition(bench: Bench) -> None:
 
     def add() -> Run:
         shutil.copytree(original, removed(copy))
-        return compute("add", copy, last)
+        return bench.ours.compute("add", copy, last)
 
     def add_here() -> Run:
         return call(open_collection(shutil.copytree(original, removed(copy))).add, last)
@@ -44,18 +42,21 @@ def addition(bench: Bench) -> None:
         bench.report.ratio(f"{name}, as a {way}", *map(seconds, pair), SECONDS, Target(at_most=0.5))
 
 
-def query_time(bench: Bench) -> None:
+def query_time(bench: Bench, kind: str) -> None:
     genomes = tuple(bench.data.bacteria())
-    collections = [open_collection(grown(bench, genomes, layers)) for layers in LAYERS]
+    paths = (
+        bench.ours.collection(list(genomes), evidence=kind),
+        grown(bench, genomes, len(genomes), evidence=kind),
+    )
     present = "".join(read_fasta(genome)[0][: KMERS // len(genomes)] for genome in genomes)
     for origin, bases in ("present", present), ("absent", random_sequence(KMERS, seed=0)):
         queries = {"query": [bases], "lookup": as_integers(sample_kmers(bases, KMERS))}
         for method, argument in queries.items():
-            jobs = (partial(call, getattr(each, method), argument) for each in collections)
-            times = [seconds_each(runs, KMERS) for runs in bench.rounds(*jobs)]
-            for layers, time in zip(LAYERS, times, strict=True):
-                name = f"`{method}` in bacteria, {origin}, layers: {layers} against 1, a k-mer"
-                bench.report.ratio(name, time, times[0], NANOSECONDS)
+            jobs = (partial(bench.ours.call, path, method, argument) for path in paths)
+            one, many = (seconds_each(runs, KMERS) for runs in bench.rounds(*jobs))
+            name = f"`{method}` in bacteria, {kind}, {origin}: a k-mer in 16 layers, against one"
+            target = Target(at_most=4) if (method, origin) == ("query", "absent") else None
+            bench.report.ratio(name, many, one, NANOSECONDS, target)
 
 
 def false_positives(bench: Bench) -> None:
@@ -89,7 +90,7 @@ def findere(bench: Bench) -> None:
 
 CASES = {
     "addition": addition,
-    "query time": query_time,
+    **{f"query time {kind}": partial(query_time, kind=kind) for kind in EXACT_KINDS},
     "approx false positives": false_positives,
     "approx findere": findere,
 }

@@ -5,7 +5,6 @@ from functools import partial
 from .. import reference
 from ..bench import Bench
 from ..checks import check_budget, check_totals
-from ..ours import totals
 from ..report import NANOSECONDS, NUMBER, SECONDS, Target
 from ..settings import EXACT_KINDS, GB
 from ..simulated import pfal_tenfold
@@ -14,10 +13,10 @@ from ..timing import peaks, seconds_each
 
 def within_budget(bench: Bench, dataset: str) -> None:
     build = bench.once(partial(bench.ours.build, bench.data.named(dataset), memory="1GB"))
-    name = f"{dataset} in 1 GB, one run"
+    name = f"{dataset} in 1 GB"
     check_totals(bench, name, build.result, reference.TOTALS[dataset])
     check_budget(bench, name, [build.peak_bytes], GB)
-    bench.report.figure(f"{name}: time", build.seconds, SECONDS)
+    bench.report.figure(f"{name}: time", [build.seconds], SECONDS)
 
 
 def tenfold(bench: Bench, kind: str) -> None:
@@ -25,11 +24,11 @@ def tenfold(bench: Bench, kind: str) -> None:
     (small,) = bench.rounds(partial(build, bench.data.pfal()))
     large = bench.once(partial(build, pfal_tenfold(bench.data)))
     small_kmers, small_occurrences = reference.TOTALS["pfal"]
-    kmers, occurrences = totals(large.result)
-    name = f"ten times pfal in 1 GB, {kind}, one run"
+    kmers, occurrences = bench.ours.totals(large.result)
+    name = f"ten times pfal in 1 GB, {kind}"
     bench.report.answer(f"{name}: occurrences", occurrences, 10 * small_occurrences)
     bench.report.ratio(f"{name}: k-mers, against pfal", kmers, small_kmers, NUMBER)
-    times = large.seconds / kmers, seconds_each(small, small_kmers)
+    times = seconds_each([large], kmers), seconds_each(small, small_kmers)
     bench.report.ratio(f"{name}: a k-mer, against pfal", *times, NANOSECONDS, Target(at_most=1.25))
     check_budget(bench, name, peaks([*small, large]), GB)
 

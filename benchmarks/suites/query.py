@@ -1,25 +1,32 @@
-"""Query speed, against kmc_tools on reads and SSHash on sequences and single k-mers."""
+"""Query speed, against kmc_tools on reads, and SSHash and our release on sequences and k-mers."""
 
-import re
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from obikmer_dask import Collection, open_collection
-
-from ..bench import Bench
-from ..dna import as_integers, as_strings, random_sequence, read_fasta, sample_kmers
-from ..ours import compute
-from ..peers import bcalm
+from .. import reference
+from ..bench import Bench, Job
+from ..dna import (
+    as_integers,
+    as_strings,
+    longest_stretch,
+    random_sequence,
+    read_fasta,
+    sample_kmers,
+)
 from ..peers.kmc import Kmc
 from ..peers.sshash import SSHash
+from ..program import Program
 from ..report import NANOSECONDS, SECONDS, Target
 from ..settings import EXACT_KINDS, K
 from ..timing import call, seconds, seconds_each
 
 KMERS = 10_000_000
 MIN_HITS = 100  # of a read's 120 k-mers: one sequencing error usually costs it its place
+LEAST_SPEEDUP_ON_READS = {"exact": 30, "sparse": 45}
+MOST_OF_RELEASE_TIME = {"exact": 1.03, "sparse": 0.7}  # for a sequence, with the same evidence
+ORIGINS = ["present", "absent"]
 
 
 def reads(bench: Bench) -> None:
@@ -29,41 +36,71 @@ def reads(bench: Bench) -> None:
     peer = kmc.filter(fastq, MIN_HITS)
     for kind in EXACT_KINDS:
         collection, output = bench.ours.collection(genome, evidence=kind), folder / "hits.tsv"
-        (runs,) = bench.rounds(partial(compute, "query", collection, fastq, output=output))
+        query = partial(bench.ours.compute, "query", collection, fastq, output=output)
+        (runs,) = bench.rounds(query)
         table = pd.read_table(output)
         kept = set(table.loc[table["hits"] >= MIN_HITS, "query"])
-        name = f"1 M reads in pfal, {kind}, against one run of kmc_tools filter"
+        name = f"1 M reads in pfal, {kind}, against `kmc_tools filter`"
+        target = Target(at_least=LEAST_SPEEDUP_ON_READS[kind])
         bench.report.answer(f"{name}: reads judged otherwise", len(kept ^ peer.result), 0)
-        bench.report.speedup(name, seconds(runs), peer.seconds, SECONDS, Target(at_least=30))
+        bench.report.speedup(name, seconds(runs), [peer.seconds], SECONDS, target)
 
 
 def sequence(bench: Bench, origin: str) -> None:
-    bases = max(re.findall("[ACGT]+", _source(bench, origin)), key=len)[: KMERS + K - 1]
-    peer, *ours = bench.rounds(
+    bases = long_query(bench, origin)
+    peer, *both = bench.rounds(
         partial(call, _sshash(bench).hits, bases),
-        *(partial(call, _chrx(bench, kind).query, [bases]) for kind in EXACT_KINDS),
+        *(
+            on_chrx(bench, program, "query", [bases], evidence=kind)
+            for kind in EXACT_KINDS
+            for program in (bench.ours, bench.release)
+        ),
     )
-    for kind, runs in zip(EXACT_KINDS, ours, strict=True):
-        name = f"{origin} sequence in chrX, {kind}, one thread, against SSHash"
-        bench.report.answer(f"{name}: hits", int(runs[-1].result["hits"].sum()), peer[-1].result)
-        times = (seconds_each(each, len(bases) - K + 1) for each in (runs, peer))
-        bench.report.speedup(f"{name}: a k-mer", *times, NANOSECONDS, Target(at_least=4))
+    each = partial(seconds_each, items=len(bases) - K + 1)
+    for kind, ours, released in zip(EXACT_KINDS, both[::2], both[1::2], strict=True):
+        name = f"a k-mer of {origin} sequence in chrX, {kind}, against"
+        hits, most = int(ours[-1].result["hits"].sum()), Target(at_most=MOST_OF_RELEASE_TIME[kind])
+        bench.report.answer(f"{name} SSHash: hits", hits, peer[-1].result)
+        bench.report.speedup(
+            f"{name} SSHash", each(ours), each(peer), NANOSECONDS, Target(at_least=4)
+        )
+        bench.report.ratio(f"{name} the release", each(ours), each(released), NANOSECONDS, most)
 
 
 def lookup(bench: Bench, origin: str) -> None:
     kmers = sample_kmers(_source(bench, origin), KMERS)
-    peer, *ours = bench.rounds(
+    integers = as_integers(kmers)
+    peer, released, *ours = bench.rounds(
         partial(call, _sshash(bench).contains, as_strings(kmers)),
-        *(partial(call, _chrx(bench, kind).lookup, as_integers(kmers)) for kind in EXACT_KINDS),
+        on_chrx(bench, bench.release, "lookup", integers),
+        *(on_chrx(bench, bench.ours, "lookup", integers, evidence=kind) for kind in EXACT_KINDS),
     )
+    each = partial(seconds_each, items=KMERS)
     for kind, runs in zip(EXACT_KINDS, ours, strict=True):
-        name = f"{origin} random k-mers in chrX, {kind}, one thread, against SSHash"
+        name = f"one of 10 M {origin} k-mers in chrX, {kind}, against"
         differing = np.count_nonzero(runs[-1].result.any(axis=1) != peer[-1].result)
-        bench.report.answer(f"{name}: k-mers judged otherwise", differing, 0)
-        times = (seconds_each(each, KMERS) for each in (runs, peer))
-        bench.report.speedup(f"{name}: a k-mer", *times, NANOSECONDS, Target(at_least=6))
+        bench.report.answer(f"{name} SSHash: k-mers judged otherwise", differing, 0)
+        bench.report.speedup(
+            f"{name} SSHash", each(runs), each(peer), NANOSECONDS, Target(at_least=6)
+        )
+        times, most = (each(runs), each(released)), Target(at_most=1.03 if kind == "exact" else 1)
+        bench.report.ratio(f"{name} the release's exact", *times, NANOSECONDS, most)
 
 
+def long_query(bench: Bench, origin: str) -> str:
+    return longest_stretch(_source(bench, origin))[: KMERS + K - 1]
+
+
+def on_chrx(
+    bench: Bench, program: Program, method: str, argument: object, **options: object
+) -> Job:
+    """Return a call whose kernels and files are loaded, as SSHash's index is."""
+    path = program.collection(bench.data.chrx(), **options)
+    program.call(path, "query", [random_sequence(100_000, seed=1)])
+    return partial(program.call, path, method, argument)
+
+
+@cache
 def _source(bench: Bench, origin: str) -> str:
     """Return chrX if `origin` is "present", else as many random bases."""
     (chrx,) = read_fasta(bench.data.chrx())
@@ -71,17 +108,12 @@ def _source(bench: Bench, origin: str) -> str:
 
 
 @cache
-def _chrx(bench: Bench, kind: str) -> Collection:
-    """Open the collection and load its kernels and files, as SSHash's index is loaded."""
-    collection = open_collection(bench.ours.collection(bench.data.chrx(), evidence=kind))
-    collection.query([random_sequence(100_000, seed=1)])
-    collection.lookup([K * "A"])
-    return collection
-
-
-@cache
 def _sshash(bench: Bench) -> SSHash:
-    return SSHash(bcalm.unitigs(bench, "chrX"), bench.new_folder())
+    """SSHash starts from unitigs. The `chromosome` suite shows that ours are BCALM's."""
+    fasta = bench.new_folder() / "unitigs.fa"
+    bench.ours.compute("unitigs", bench.ours.collection(bench.data.chrx()), output=fasta)
+    bench.report.answer("chrX: unitigs", len(read_fasta(fasta)), reference.UNITIGS["chrX"])
+    return SSHash(fasta, bench.new_folder())
 
 
 CASES = {
@@ -89,6 +121,6 @@ CASES = {
     **{
         f"{origin} {case.__name__} in chrX": partial(case, origin=origin)
         for case in (sequence, lookup)
-        for origin in ("present", "absent")
+        for origin in ORIGINS
     },
 }

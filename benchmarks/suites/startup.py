@@ -6,7 +6,7 @@ from functools import partial
 from ..bench import Bench
 from ..dna import read_fasta
 from ..files import files_under
-from ..ours import PROGRAM
+from ..program import Program
 from ..report import SECONDS, Target
 from ..settings import EXACT_KINDS, K
 from ..timing import run, seconds
@@ -27,20 +27,26 @@ def one_kmer(bench: Bench) -> None:
 
 
 def empty_cache(bench: Bench, kind: str) -> None:
-    cache = bench.new_folder()
+    ours = _compiling(bench, bench.ours, kind)
+    name = f"a first build of one bacterium, {kind}: time to compile"
+    bench.report.figure(name, [ours], SECONDS, Target(at_most=45))
+    if kind == "exact":
+        times = [ours], [_compiling(bench, bench.release, kind)]
+        bench.report.ratio(f"{name}, against the release", *times, SECONDS, Target(at_most=1.03))
+
+
+def _compiling(bench: Bench, program: Program, kind: str) -> float:
+    cache, genome = bench.new_folder(), bench.data.bacterium("COL")
     env = {"NUMBA_CACHE_DIR": str(cache)}
-    first, second = (
-        bench.ours.build(bench.data.bacteria(), evidence=kind, env=env).seconds for _ in range(2)
-    )
+    first, second = (program.build(genome, evidence=kind, env=env).seconds for _ in range(2))
     if not files_under(cache):
         raise BenchmarkError("The kernels were not cached under NUMBA_CACHE_DIR.")
-    name = f"bacteria, {kind}, one run: extra time with an empty kernel cache"
-    bench.report.figure(name, first - second, SECONDS, Target(at_most=45))
+    return first - second
 
 
 def _against_imports(bench: Bench, name: str, arguments: list, target: Target) -> None:
     ours, imports = bench.rounds(
-        partial(run, PROGRAM, *arguments), partial(run, sys.executable, "-c", IMPORTS)
+        partial(bench.ours.run, *arguments), partial(run, sys.executable, "-c", IMPORTS)
     )
     measure = f"{name}, against `{IMPORTS}`"
     bench.report.ratio(measure, seconds(ours), seconds(imports), SECONDS, target)
