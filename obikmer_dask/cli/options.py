@@ -123,7 +123,7 @@ partition_bits = click.option("--partition-bits", type=int, help="Make 2^N parti
 fingerprint_bits = click.option(
     "--fingerprint-bits", type=int, help="For approx evidence, 1 to 32.  [default: 8]"
 )
-z = click.option("-z", "--z", type=int, help="Count a hit only in a run of this many.")
+z = click.option("-z", "--z", type=int, help="Count a hit only among this many in a row.")
 evidence = together(
     click.option(
         "--evidence", type=click.Choice(EVIDENCE_KINDS), help="How to reject absent k-mers."

@@ -19,7 +19,7 @@ def estimate_false_positives(
     """Work out what ``evidence="approx"`` would cost in false positives.
 
     An absent k-mer matches each layer with probability 2^−b. A read of length L has
-    L − k − z + 2 places for a run of z chance matches, so about (L − k − z + 2) / 2^(b·z) a layer
+    L − k − z + 2 places for z chance matches in a row, so about (L − k − z + 2) / 2^(b·z) a layer
     while that is small.
 
     Examples
@@ -33,6 +33,6 @@ def estimate_false_positives(
     kmer = -math.expm1(
         whole_number("layers", layers, 1, 2**31) * math.log1p(-(2.0**-fingerprint_bits))
     )
-    # A run starts at the first place, or after a k-mer that does not match.
+    # A streak starts at the first place, or after a k-mer that does not match.
     runs = kmer**z * (1 + (places - 1) * (1 - kmer)) if places > 0 else 0.0
     return FalsePositiveRates(kmer, runs if places == 1 else -math.expm1(-runs))

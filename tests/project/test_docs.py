@@ -1,9 +1,10 @@
-"""The examples of the README and the manual run, in order, as they are printed."""
+"""The examples of the README and the manual run, in order, and print what the page shows."""
 
 import os
 import re
 import subprocess
 import sys
+from doctest import ELLIPSIS, NORMALIZE_WHITESPACE, OutputChecker
 from pathlib import Path
 
 import pytest
@@ -13,22 +14,26 @@ from obikmer_dask.cli import commands
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+LOOSELY = ELLIPSIS | NORMALIZE_WHITESPACE
 
 
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/guide.md", "docs/changes.md", "docs/recipes.md"]
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capfd):
     (tmp_path / "notebooks").symlink_to(ROOT / "notebooks")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    blocks = EXAMPLE.findall((ROOT / page).read_text())
     examples, names = [block for block in blocks if not block[1].startswith("make ")], {}
-    for language, code in examples:
+    for language, code, shown in examples:
         if language == "python":
             exec(code, names)
         else:
             subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True)
+        printed = capfd.readouterr().out
+        assert not shown or OutputChecker().check_output(shown, printed, LOOSELY), printed
     assert examples
     assert all(path.stat().st_size for path in tmp_path.iterdir()), "an example wrote nothing"
 
