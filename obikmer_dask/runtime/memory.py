@@ -1,18 +1,16 @@
 """The memory budget of a process, and how tasks and caches share it."""
 
-import functools
 import math
 import numbers
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from obikmer_dask.errors import ParameterError
+from obikmer_dask.runtime.limits import machine_limit
 
 MB = 10**6
 BASE_BYTES = 200 * MB
@@ -40,31 +38,6 @@ def parse_size(memory: int | float | str) -> int:
 def format_size(size: float) -> str:
     """Text that `parse_size` reads as at least `size` bytes."""
     return f"{math.ceil(size / MB)}MB" if size >= MB else f"{math.ceil(size)}B"
-
-
-def cgroup_limits(membership: str, root: Path) -> Iterator[int]:
-    """The limits of the control groups listed in `membership`, and of those above them."""
-    for line in membership.splitlines():
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            mount, name = root, "memory.max"
-        elif "memory" in controllers.split(","):
-            mount, name = root / "memory", "memory.limit_in_bytes"
-        else:
-            continue
-        relative = Path(group.lstrip("/"))
-        for level in (relative, *relative.parents):
-            with suppress(OSError, ValueError):  # not mounted here, or "max"
-                yield int((mount / level / name).read_text())
-
-
-@functools.cache
-def machine_limit() -> int:
-    """The machine's memory, or less where a container or a batch job is confined."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with suppress(OSError):
-        limits += cgroup_limits(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
-    return min(limits)
 
 
 def local_budget(memory: int | None) -> int:
@@ -100,7 +73,8 @@ class WorkerMemory:
     def of(cls, worker: Any) -> "WorkerMemory":
         manager = worker.memory_manager
         usable = min(_DEFAULT_SHARE, (manager.memory_pause_fraction or 1) * _PAUSE_MARGIN)
-        limit = manager.memory_limit or machine_limit()
+        # Dask looks at the topmost control group only, and so misses that of a batch job.
+        limit = min(filter(None, (manager.memory_limit, machine_limit())))
         return cls(worker.address, worker.state.nthreads, limit, usable)
 
     def budget(self, memory: int | None = None) -> int:

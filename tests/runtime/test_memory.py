@@ -1,6 +1,8 @@
 """Sizes, budgets and the threads that they feed."""
 
 import re
+import resource
+from unittest import mock
 
 import dask
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 
 import toy_tasks
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.runtime import memory
+from obikmer_dask.runtime import limits, memory
 from obikmer_dask.runtime.memory import BASE_BYTES, MB, TASK_BYTES, WorkerMemory, parse_size
 from obikmer_dask.runtime.session import session
 
@@ -65,7 +67,7 @@ def test_a_small_worker_is_told_a_limit_and_budget_that_work(threads, usable, ta
 
 def test_caches_get_a_quarter_of_the_budget_in_force():
     default = memory.cache_bytes()
-    assert 0 < default < memory.machine_limit() / 4
+    assert 0 < default < limits.machine_limit() / 4
     with session(memory="1GB") as opened:
         assert opened.map("toy", toy_tasks.cache_size, [0]) == [250 * MB]
     assert memory.cache_bytes() == default
@@ -75,9 +77,39 @@ def test_limits_of_both_cgroup_versions_and_their_parents_are_found(tmp_path):
     for name, text in {
         "jobs/memory.max": "3000\n",
         "jobs/step/memory.max": "max\n",
+        "jobs/step/memory.high": "2000\n",
         "memory/old/memory.limit_in_bytes": "5000\n",
+        "memory/old/memory.soft_limit_in_bytes": "4000\n",
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     membership = "7:cpu,cpuacct:/old\n4:memory:/old\n0::/jobs/step\n"
-    assert list(memory.cgroup_limits(membership, tmp_path)) == [5000, 3000]
+    assert list(limits.cgroup_limits(membership, tmp_path)) == [5000, 4000, 2000, 3000]
+
+
+@pytest.fixture(params=["cgroup", "ulimit", "slurm node", "slurm cpu"])
+def allocation(request, monkeypatch):
+    """Confine this process in one of the ways that batch systems do, and give the bytes."""
+    size, before = 1000 << 20, resource.getrlimit(resource.RLIMIT_RSS)
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")  # which means all of it
+    if request.param == "cgroup":
+        monkeypatch.setattr(limits, "cgroup_limits", lambda *_: [2 * size, size])
+    elif request.param == "ulimit":
+        resource.setrlimit(resource.RLIMIT_RSS, (size, before[1]))
+    elif request.param == "slurm node":
+        monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
+    else:
+        monkeypatch.setenv("SLURM_MEM_PER_CPU", "250")
+        monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
+    limits._lasting_limits.cache_clear()
+    yield size
+    limits._lasting_limits.cache_clear()
+    resource.setrlimit(resource.RLIMIT_RSS, before)
+
+
+def test_the_default_budget_keeps_to_an_allocation(allocation):
+    with dask.config.set(num_workers=1), session() as opened:
+        assert opened.map("toy", toy_tasks.own_memory, [0]) == [int(0.7 * allocation) - BASE_BYTES]
+    for own, limit in [(None, allocation), (8 * allocation, allocation), (600 * MB, 600 * MB)]:
+        worker = mock.Mock(memory_manager=mock.Mock(memory_limit=own, memory_pause_fraction=0.8))
+        assert WorkerMemory.of(worker).budget() == int(0.7 * limit)
