@@ -4,29 +4,21 @@ import asyncio
 import hashlib
 import os
 import pkgutil
-import stat
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from distributed import Client, Worker
 
 from obikmer_dask.errors import ClusterError, ObikmerError
+from obikmer_dask.nfs import refresh_above
+from obikmer_dask.runtime.asking import ask
 from obikmer_dask.runtime.memory import WorkerMemory
 from obikmer_dask.version import __version__
 
 _VERSION = "obikmer_dask.version:__version__"
 _SHARE = "put it on storage that the client and all workers mount at the same path"
-
-
-def _ask(
-    client: Client, workers: Sequence[str], function: Callable[..., Any], *args: Any
-) -> dict[str, Any]:
-    """Each worker's answer or exception. One that has just died is Dask's to deal with."""
-    answers = client.run(function, *args, workers=list(workers), on_error="return")
-    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
 
 
 def _check_version(worker: str, version: str | Exception) -> None:
@@ -40,52 +32,60 @@ def _check_version(worker: str, version: str | Exception) -> None:
 
 
 def check_workers(
-    client: Client, workers: Sequence[str], memory: int | None, task_bytes: int
-) -> list[WorkerMemory]:
-    """Refuse workers with another version or too little memory, and describe the others."""
+    client: Client, workers: Iterable[str], memory: int | None, task_bytes: int
+) -> dict[str, str]:
+    """Refuse workers with another version or too little memory. Give the others' ids by address."""
     # Asked through the standard library, since another version may lack any function of ours.
-    for worker, version in _ask(client, workers, pkgutil.resolve_name, _VERSION).items():
+    versions = ask(client, workers, pkgutil.resolve_name, _VERSION)
+    for worker, version in versions.items():
         _check_version(worker, version)
-    described = []
-    for worker, answer in _ask(client, workers, _describe).items():
+    answers = ask(client, versions, _describe)
+    for worker, answer in answers.items():
         if isinstance(answer, Exception):
             raise ClusterError(f"worker {worker} cannot load obikmer-dask: {answer}")
-        described.append(answer)
-    for description in sorted(described, key=lambda each: -each.threads):  # the neediest first
-        description.check(memory, task_bytes)
-    return described
+    for _, has in sorted(answers.values(), key=lambda each: -each[1].threads):  # the neediest first
+        has.check(memory, task_bytes)
+    return {worker: identity for worker, (identity, _) in answers.items()}
 
 
-def _describe(dask_worker: Worker) -> WorkerMemory:
-    return WorkerMemory.of(dask_worker)
+def _describe(dask_worker: Worker) -> tuple[str, WorkerMemory]:
+    return dask_worker.id, WorkerMemory.of(dask_worker)
 
 
 def check_paths(
     client: Client, workers: Sequence[str], reads: Iterable[str], writes: Iterable[str]
-) -> None:
+) -> Sequence[str]:
     """Refuse workers that miss one of `reads`, or do not share one of the folders `writes`.
 
     For each folder the client leaves a probe that a worker must find, and the worker leaves a
     reply that the client must find. A path that the client cannot read either is not checked.
+    Returns the workers that have passed, which are those that answered.
     """
+    if not workers:
+        return []
     sizes = {}
     for path in reads:
         with suppress(OSError):
             sizes[path] = _readable_size(path)
     with _probes(writes, workers) as probes:
         if not sizes and not probes:
-            return
-        for worker, problem in _ask(client, workers, _inspect, sizes, probes).items():
+            return workers
+        problems = ask(client, workers, _inspect, sizes, probes)
+        for worker, problem in problems.items():
             if problem := problem or _missing_reply(probes, worker):
                 raise ClusterError(f"worker {worker} {problem}")
+        return list(problems)
 
 
 def _readable_size(path: str) -> int | None:
     """The size of a regular file, and None for anything else that can be read."""
-    status = os.stat(path)
+    if os.path.isfile(path):
+        with open(path, "rb", buffering=0) as file:  # until it is opened, NFS may give an old size
+            return os.fstat(file.fileno()).st_size
+    os.stat(path)
     if not os.access(path, os.R_OK):
         raise PermissionError(0, "Permission denied")
-    return status.st_size if stat.S_ISREG(status.st_mode) else None
+    return None
 
 
 def _reply(probe: Path, worker: str) -> Path:
@@ -120,6 +120,7 @@ async def _inspect(
 
 def first_problem(sizes: dict[str, int | None], probes: dict[str, Path], worker: str) -> str | None:
     """On a worker: how its view of the files differs from the client's, if it does."""
+    refresh_above([*sizes, *probes.values()])
     for path, size in sizes.items():
         try:
             if _readable_size(path) != size:

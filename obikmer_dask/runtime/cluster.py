@@ -5,10 +5,10 @@ import pkgutil
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from distributed import Client, Future, KilledWorker, as_completed
@@ -18,20 +18,33 @@ from distributed.protocol.pickle import dumps
 from obikmer_dask import workspace
 from obikmer_dask.errors import ClusterError, ParameterError
 from obikmer_dask.runtime import checks, worker
-from obikmer_dask.runtime.memory import WorkerMemory
+from obikmer_dask.runtime.asking import ask
 from obikmer_dask.runtime.progress import Display
 from obikmer_dask.runtime.stage_graph import Call, fold_graph, map_graph
+from obikmer_dask.runtime.stalls import StallWatch
 from obikmer_dask.runtime.work import Work
 
-_POLL_SECONDS = 0.1
+_WATCH_SECONDS = 1.0
 
-_inboxes: dict[str, SimpleQueue[tuple[str, str] | None]] = {}  # what workers say, by call
+Message = tuple[str, str, str]  # news, and the worker's address and id
+
+_inboxes: dict[str, SimpleQueue[Message | None]] = {}  # what workers say, by call
 
 
-def _deliver(event: tuple[float, tuple[str, str, str]]) -> None:
-    _, (call, news, address) = event
+def _deliver(event: tuple[float, tuple[str, str, str, str]]) -> None:
+    _, (call, news, address, identity) = event
     if (inbox := _inboxes.get(call)) is not None:
-        inbox.put((news, address))
+        inbox.put((news, address, identity))
+
+
+def _waiting_in(inbox: SimpleQueue[Any]) -> set[Any]:
+    """All the messages that are there, once there is one or it is time to look at the workers."""
+    messages = set()
+    with suppress(Empty):
+        messages.add(inbox.get(timeout=_WATCH_SECONDS))
+        while True:
+            messages.add(inbox.get_nowait())
+    return messages
 
 
 def _by_name(function: Callable[..., Any]) -> Call:
@@ -43,7 +56,10 @@ def _by_name(function: Callable[..., Any]) -> Call:
 
 
 class ClusterRunner:
-    """The workers of a cluster, each of which is checked before it does any work."""
+    """The workers of a cluster, each of which is checked before it does any work.
+
+    None need be there: an adaptive cluster starts workers only once it has been given tasks.
+    """
 
     def __init__(
         self, client: Client, memory: int | None, task_bytes: int, display: Display
@@ -59,11 +75,10 @@ class ClusterRunner:
         self._display = display
         self._reads: set[str] = set()
         self._writes: set[str] = set()
+        self._stalls = StallWatch(client, display)
+        self._checked: dict[str, str] = {}  # ids by address, which a later worker may inherit
         with self._explaining():
-            described: list[WorkerMemory] = []
-            while not described:
-                described = checks.check_workers(client, self._await_workers(), memory, task_bytes)
-        self._checked = {each.address for each in described}
+            self._admit(client.nthreads())
         client.subscribe_topic(worker.TOPIC, _deliver)
 
     @property
@@ -76,11 +91,18 @@ class ClusterRunner:
         self._reads.update(reads)
         self._writes.update(writes)
         with self._explaining():
-            self._checked.intersection_update(self._client.nthreads())
-            checks.check_paths(self._client, sorted(self._checked), reads, sorted(set(writes)))
+            present = sorted(self._checked.keys() & self._client.nthreads())
+            passed = checks.check_paths(self._client, present, reads, sorted(set(writes)))
+            self._checked = {address: self._checked[address] for address in passed}
+
+    def tidy(self, function: Callable[..., Any], *args: Any) -> None:
+        """Failing to tidy up must not hide a result, nor the error that came first."""
+        if self._client.status == "running":
+            with suppress(Exception):
+                ask(self._client, self._client.nthreads(), function, *args)
 
     def close(self) -> None:
-        self._tidy_workers(workspace.release_idle)
+        self.tidy(workspace.release_idle)
 
     def run(
         self,
@@ -97,7 +119,8 @@ class ClusterRunner:
             graph = fold_graph(graph, (*_by_name(worker.merge), call), work.fan_in)
         keys = list(dict.fromkeys([*graph.item_keys, *graph.result_keys]))
         futures: list[Future] = []
-        with self._explaining(), self._serving(call, dumps(work), futures):
+        names = list(graph.bag.dask.layers)
+        with self._explaining(), self._serving(call, dumps(work), names, futures):
             futures += self._client.get(graph.bag.dask, keys, sync=False)
             for batch in as_completed(futures, loop=self._client.loop).batches():
                 wanted = [
@@ -114,7 +137,9 @@ class ClusterRunner:
                     on_result(future.key[1], result)
 
     @contextmanager
-    def _serving(self, call: str, pickled_work: bytes, futures: list[Future]) -> Iterator[None]:
+    def _serving(
+        self, call: str, pickled_work: bytes, names: list[str], futures: list[Future]
+    ) -> Iterator[None]:
         """Answer the workers while a call lasts, and stop its tasks when it ends.
 
         The answers need a thread: the caller's may be waiting for a lost result, which only a
@@ -125,11 +150,13 @@ class ClusterRunner:
 
         def serve() -> None:
             try:
-                self._answer(inbox, call, pickled_work)
+                self._answer(inbox, call, pickled_work, names)
             except Exception as error:
                 refusals.append(error)
-                with suppress(Exception):  # with the scheduler gone they are cancelled already
-                    self._client.cancel(futures)
+                while call in _inboxes:  # the tasks may be still on their way to the scheduler
+                    with suppress(Exception):  # if it is gone, they are cancelled already
+                        self._client.cancel(futures)
+                    _waiting_in(inbox)
 
         server = threading.Thread(target=serve, name="obikmer-client", daemon=True)
         server.start()
@@ -140,52 +167,41 @@ class ClusterRunner:
                 raise refusals[0] from None
             raise
         except (ImportError, AttributeError):  # perhaps a newcomer with no version, or another
-            self._admit(sorted(self._client.nthreads().keys() - self._checked))
+            self._admit(self._client.nthreads().keys() - self._checked.keys())
             raise
         finally:
             _inboxes.pop(call).put(None)
             try:
                 if self._client.status == "running":
                     server.join()
-                self._tidy_workers(worker.retire, call)
+                self.tidy(worker.retire, call)
             finally:
                 for future in futures:  # last, or queued tasks would start in the freed threads
                     future.release()
 
-    def _answer(self, inbox: SimpleQueue[Any], call: str, pickled_work: bytes) -> None:
-        while True:
-            messages = {inbox.get()}
-            while not inbox.empty():
-                messages.add(inbox.get())
-            if None in messages:
-                return
-            if any(news == worker.COMPILING for news, _ in messages):
+    def _answer(
+        self, inbox: SimpleQueue[Any], call: str, pickled_work: bytes, names: list[str]
+    ) -> None:
+        self._stalls.forget()
+        next_look = time.monotonic() + _WATCH_SECONDS
+        while None not in (messages := _waiting_in(inbox)):
+            if any(news == worker.COMPILING for news, *_ in messages):
                 self._display.announce_compiling()
-            asking = {address for news, address in messages if news == worker.NEEDS_WORK}
-            if asking := asking.intersection(self._client.nthreads()):
-                self._admit(sorted(asking - self._checked))
-                arguments = (call, pickled_work, self._memory)
-                self._client.run(worker.receive, *arguments, workers=[*asking], on_error="ignore")
+            if asking := {at: who for news, at, who in messages if news == worker.NEEDS_WORK}:
+                self._admit(at for at, who in asking.items() if self._checked.get(at) != who)
+                passed = [at for at, who in asking.items() if self._checked.get(at) == who]
+                arguments = (call, pickled_work, self._memory, sorted(self._writes))
+                ask(self._client, passed, worker.receive, *arguments)
+            if time.monotonic() >= next_look:
+                self._stalls.look(names)
+                next_look = time.monotonic() + _WATCH_SECONDS
 
-    def _admit(self, newcomers: list[str]) -> None:
-        if newcomers:
-            checks.check_workers(self._client, newcomers, self._memory, self._task_bytes)
-            checks.check_paths(self._client, newcomers, sorted(self._reads), sorted(self._writes))
-            self._checked.update(newcomers)
-
-    def _await_workers(self) -> list[str]:
-        if not (workers := self._client.nthreads()):
-            self._display.announce(f"Waiting for a worker to join {self._address}.")
-        while not workers:
-            time.sleep(_POLL_SECONDS)
-            workers = self._client.nthreads()
-        return sorted(workers)
-
-    def _tidy_workers(self, function: Callable[..., Any], *args: Any) -> None:
-        """Failing to tidy up must not hide a result, nor the error that came first."""
-        if self._client.status == "running":
-            with suppress(OSError):
-                self._client.run(function, *args, on_error="ignore")
+    def _admit(self, newcomers: Iterable[str]) -> None:
+        """Check workers. One that does not answer has not passed, and will ask again."""
+        ids = checks.check_workers(self._client, newcomers, self._memory, self._task_bytes)
+        paths = sorted(self._reads), sorted(self._writes)
+        for address in checks.check_paths(self._client, sorted(ids), *paths):
+            self._checked[address] = ids[address]
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -40,7 +40,7 @@ class Session:
 
     @property
     def threads(self) -> int:
-        """How many tasks run at once, over all workers."""
+        """How many tasks run at once, over the workers that are there now."""
         return self._runner.threads
 
     @property
@@ -54,6 +54,10 @@ class Session:
     def require(self, *, reads: Paths = (), writes: Paths = ()) -> None:
         """Check that workers, present and future, see `reads` and share the folders `writes`."""
         self._runner.require([*map(os.path.abspath, reads)], [*map(os.path.abspath, writes)])
+
+    def tidy(self, function: Callable[..., Any], *args: Any) -> None:
+        """Have each process that runs tasks call a quick function, which lets something go."""
+        self._runner.tidy(function, *args)
 
     def map(
         self, stage: str, function: Callable[..., Result], items: Iterable[Any], *args: Any

@@ -38,6 +38,9 @@ class ThreadRunner:
     def require(self, reads: Sequence[str], writes: Sequence[str]) -> None:
         """Threads see what their process sees, so there is nothing to check."""
 
+    def tidy(self, function: Callable[..., Any], *args: Any) -> None:
+        function(*args)
+
     def close(self) -> None:
         """Each stage has ended its own threads."""
 

@@ -19,13 +19,14 @@ from typing import Any
 from distributed import Reschedule, Worker, get_worker
 
 from obikmer_dask.errors import ObikmerError
+from obikmer_dask.nfs import refresh
 from obikmer_dask.runtime.cancel import Cancelled
 from obikmer_dask.runtime.compiling import on_compile
 from obikmer_dask.runtime.memory import WorkerMemory, budget_in_force, sized_task
 from obikmer_dask.runtime.work import Job, Work
 
 TOPIC = "obikmer"
-"""The Dask event topic on which workers tell clients (call, news, worker's address)."""
+"""The Dask event topic on which workers tell clients (call, news, worker's address and id)."""
 NEEDS_WORK = "needs-work"
 COMPILING = "compiling"
 
@@ -39,11 +40,14 @@ _CALLS_KEPT = 16  # a killed client retires nothing; a live one is simply asked 
 class _Call:
     pickled_work: bytes
     memory: int | None
+    folders: list[str]
     job: Job = field(default_factory=Job)
 
     @cached_property
     def work(self) -> Work:
         """Unpickled by a task, because its imports would stall the worker's event loop."""
+        for folder in self.folders:  # other nodes have written there since the last stage
+            refresh(folder)
         return pickle.loads(self.pickled_work)
 
 
@@ -51,10 +55,12 @@ _calls: dict[tuple[str, str], _Call] = {}  # by worker and call: workers may sha
 _reported_keys: deque[Any] = deque(maxlen=1024)
 
 
-def receive(name: str, pickled_work: bytes, memory: int | None, dask_worker: Worker) -> None:
+def receive(
+    name: str, pickled_work: bytes, memory: int | None, folders: list[str], dask_worker: Worker
+) -> None:
     """Let the tasks of a call run on this worker."""
     logging.getLogger("distributed.worker").addFilter(_is_worth_logging)
-    _calls.setdefault((dask_worker.id, name), _Call(pickled_work, memory))
+    _calls.setdefault((dask_worker.id, name), _Call(pickled_work, memory, folders))
     for stale in list(_calls)[:-_CALLS_KEPT]:
         del _calls[stale]
 
@@ -116,7 +122,7 @@ def _wait_for_call(worker: Worker, name: str, abandoned: Callable[[], bool]) -> 
 
 
 def _tell_client(worker: Worker, name: str, news: str) -> None:
-    worker.log_event(TOPIC, (name, news, worker.address))
+    worker.log_event(TOPIC, (name, news, worker.address, worker.id))
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:

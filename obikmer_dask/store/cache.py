@@ -48,8 +48,24 @@ class Cache:
 LAYERS = Cache()
 BANDS = Cache()
 
+_states: dict[Hashable, str] = {}
+
 
 def forget(path: Hashable) -> None:
     """Unmap a collection's files, so that the disk space of deleted ones comes back."""
     LAYERS.forget(path)
     BANDS.forget(path)
+    _states.pop(path, None)
+
+
+def forget_all() -> None:
+    """The same for every collection."""
+    LAYERS.trim(0)
+    BANDS.trim(0)
+
+
+def turn_to(path: Hashable, state: str) -> None:
+    """Forget any other state of a collection, whose files another process may have deleted."""
+    if _states.get(path, state) != state:
+        forget(path)
+    _states[path] = state

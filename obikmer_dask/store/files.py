@@ -1,5 +1,6 @@
 """Writing that survives a crash: files are synced, then published by a rename."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -12,11 +13,15 @@ import google_crc32c
 import numpy as np
 
 from obikmer_dask.errors import CollectionError
+from obikmer_dask.nfs import refresh
 
 TEMPORARY_PREFIX = ".obikmer-tmp-"
 
 _sync_file_range = getattr(CDLL(None), "sync_file_range", None)  # Linux has it
 _START_WRITING = 2
+
+_NO_FOLDER_SYNC = (errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS, errno.EACCES)
+_IN_USE = (errno.ENOTEMPTY, errno.EEXIST, errno.EBUSY, errno.ENOENT, errno.ESTALE)
 
 
 def checksum(data: bytes | np.ndarray, previous: int = 0) -> int:
@@ -87,12 +92,21 @@ def write_file(path: Path, data: bytes) -> OutputFile:
 
 
 def sync(path: Path | str) -> None:
-    """Make the contents of a file, or the names in a folder, last."""
-    descriptor = os.open(path, os.O_RDONLY)
+    """Make the contents of a file last, or the names in a folder where that can be asked for."""
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_FOLDER_SYNC or not os.path.isdir(path):
+            raise
+
+
+def _is_taken(path: Path) -> bool:
+    refresh(path.parent)
+    return path.exists()
 
 
 def _sync_all(path: Path) -> None:
@@ -113,10 +127,10 @@ def publishing(path: Path, *, synced: bool = True, replaces: bool = True) -> Ite
             yield temporary
             _sync_all(temporary)
             try:
-                if replaces or not path.exists():
+                if replaces or not _is_taken(path):
                     os.replace(temporary, path)
             except OSError:
-                if not (temporary.is_dir() and path.is_dir()):
+                if not (temporary.is_dir() and _is_taken(path) and path.is_dir()):
                     raise
             if synced:
                 sync(path.parent)
@@ -139,9 +153,18 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def remove_abandoned(folder: Path, tries: int = 20) -> None:
-    """Delete a folder in which cancelled tasks may still be making and deleting files."""
+def remove_abandoned(path: Path, tries: int = 20) -> bool:
+    """Delete a file or folder that others may still be using, and say whether it has gone.
+
+    Cancelled tasks may be making files in it. And NFS keeps a deleted file in its folder, under
+    another name, for as long as a process has it open or mapped.
+    """
     for _ in range(tries):
-        with suppress(OSError):
-            return remove(folder)
-    return remove(folder)
+        try:
+            remove(path)
+            return True
+        except OSError as error:
+            if error.errno not in _IN_USE:
+                raise
+    shutil.rmtree(path, ignore_errors=True)
+    return not os.path.lexists(path)

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from obikmer_dask.errors import CollectionError
+from obikmer_dask.nfs import is_stale, refresh
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import writing
 
@@ -18,6 +19,7 @@ def _acquire(path: Path) -> int:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            refresh(path.parent)
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), path.stat()):
                     return descriptor
@@ -27,9 +29,10 @@ def _acquire(path: Path) -> int:
             raise CollectionError(
                 f"{path.parent} is locked by {holder}; wait for it to end"
             ) from None
-        except OSError:
-            os.close(descriptor)
-            raise
+        except OSError as error:
+            if not is_stale(error):
+                os.close(descriptor)
+                raise
         os.close(descriptor)  # its holder deleted this file on leaving: lock the next one
 
 

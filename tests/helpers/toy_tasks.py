@@ -60,6 +60,11 @@ def wait_for_go(item, folder):
     return item
 
 
+def own_memory_after_go(item, folder):
+    wait_for_go(item, folder)
+    return task_memory()
+
+
 def meet(item, folder):
     """Needs items 0 and 1 to run at once, and gives the process that ran each."""
     (folder / f"started-{item}").touch()

@@ -264,10 +264,11 @@ def test_workers_come_and_go_and_then_the_scheduler(tmp_path, capsys):
 
     with ThreadPoolExecutor() as pool, running_cluster(folder, workers=0) as cluster:
         opening = session(client=cluster.client)
-        entering = pool.submit(opening.__enter__)
+        opened = opening.__enter__()
+        working = pool.submit(opened.map, "toy", str, [1])
         assert wait_until(lambda: "Waiting for a worker" in capsys.readouterr().err)
         first = cluster.add_worker()
-        opened = entering.result()
+        assert working.result() == ["1"]
 
         working, gate = start(opened, "replaced")
         cluster.remove_worker(first)

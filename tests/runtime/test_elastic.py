@@ -1,0 +1,125 @@
+"""Clusters that grow and shrink, whose workers differ, leave without notice or are paused."""
+
+import logging
+import operator
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from unittest import mock
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+
+import toy_tasks
+from clusters import LOOPBACK, PATIENCE_SECONDS, running_cluster, wait_until
+from obikmer_dask import workspace
+from obikmer_dask.errors import ClusterError
+from obikmer_dask.runtime import cluster as runner
+from obikmer_dask.runtime.asking import ask
+from obikmer_dask.runtime.memory import BASE_BYTES, MB
+from obikmer_dask.runtime.session import session
+
+LIMIT = 1000 * MB
+
+
+@pytest.fixture(autouse=True)
+def watched_closely(monkeypatch):
+    monkeypatch.setattr(runner, "_WATCH_SECONDS", 0.05)
+
+
+@contextmanager
+def in_process(workers, memory_limit=0):
+    """A cluster of one-thread workers in this process, and a client."""
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=False,
+            memory_limit=memory_limit,
+            protocol="tcp://",
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield cluster, client
+
+
+@contextmanager
+def pausable(workers):
+    """The same, with workers that seem to hold nothing until a test says otherwise."""
+    with (
+        mock.patch("distributed.system_monitor.SystemMonitor.get_process_memory", return_value=0),
+        in_process(workers, LIMIT) as (cluster, client),
+    ):
+        yield list(cluster.workers.values()), client
+
+
+def fill(worker, is_full=lambda: True):
+    worker.monitor.get_process_memory = lambda: LIMIT * 9 // 10 if is_full() else 0
+    wait_until(lambda: worker.status.name == "paused")
+
+
+def test_an_adaptive_cluster_grows_from_nothing_and_empties_between_stages(tmp_path):
+    with in_process(0) as (cluster, client):
+        cluster.adapt(maximum=2, interval="50ms", target_duration="100ms")
+        with session(client=client, writes=[tmp_path]) as opened:
+            assert len(opened.map("toy", toy_tasks.meet, range(2), tmp_path)) == 2  # needs two
+            wait_until(lambda: not client.nthreads())
+            assert opened.fold("toy", int, range(9), operator.add) == 36
+
+
+def test_a_task_takes_its_size_from_a_smaller_worker_that_joins_late(tmp_path):
+    with (
+        ThreadPoolExecutor() as pool,
+        running_cluster(tmp_path, workers=1, memory="2GB") as cluster,
+        session(client=cluster.client) as opened,
+    ):
+        working = pool.submit(opened.map, "toy", toy_tasks.own_memory_after_go, [0], tmp_path)
+        wait_until((tmp_path / "started-0").exists)
+        cluster.remove_worker(cluster.workers[0])
+        (tmp_path / "go").touch()
+        cluster.add_worker(memory="600MB")
+        assert working.result() == [420 * MB - BASE_BYTES]
+
+
+def test_a_worker_that_has_left_does_not_hold_up_the_others():
+    forever = {"distributed.comm.timeouts.connect": 10 * PATIENCE_SECONDS}
+    with dask.config.set(forever), in_process(1) as (_, client), socket.socket() as deaf:
+        deaf.bind((LOOPBACK, 0))
+        (present,), gone = client.nthreads(), f"tcp://{LOOPBACK}:{deaf.getsockname()[1]}"
+        assert ask(client, [gone, present], abs, -1) == {present: 1}
+
+
+def test_a_worker_paused_by_our_own_buffers_is_relieved(capsys):
+    with pausable(1) as ((worker,), client), session(client=client) as opened:
+        opened.map("toy", toy_tasks.fill_workspace, [0])
+        fill(worker, lambda: bool(workspace._idle))
+        assert opened.map("toy", str, [1]) == ["1"]
+        assert f"Dask has paused worker {worker.address}" in capsys.readouterr().err
+
+
+def test_tasks_leave_a_worker_that_stays_paused(tmp_path):
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        ThreadPoolExecutor() as pool,
+        pausable(2) as (workers, client),
+        session(client=client) as opened,
+    ):
+        working = pool.submit(opened.map, "toy", toy_tasks.wait_for_go, range(8), tmp_path)
+        wait_until(lambda: all(w.state.executing_count and w.state.ready for w in workers))
+        fill(workers[0])
+        (tmp_path / "go").touch()
+        assert working.result(PATIENCE_SECONDS) == list(range(8))
+
+
+def test_a_call_ends_when_every_worker_stays_paused():
+    with dask.config.set({"obikmer.pause-timeout": "100ms"}), pausable(1) as ((worker,), client):
+        fill(worker)
+        message = f"worker {worker.address} stays paused: .* holds 900MB of its 1000MB"
+        with pytest.raises(ClusterError, match=message), session(client=client) as opened:
+            opened.map("toy", str, [1])
