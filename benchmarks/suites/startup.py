@@ -28,7 +28,7 @@ def one_kmer(bench: Bench) -> None:
 
 def empty_cache(bench: Bench, kind: str) -> None:
     ours = _compiling(bench, bench.ours, kind)
-    name = f"a first build of one bacterium, {kind}: time to compile"
+    name = f"a first build of the bacteria, {kind}: time to compile"
     bench.report.figure(name, [ours], SECONDS, Target(at_most=45))
     if kind == "exact":
         times = [ours], [_compiling(bench, bench.release, kind)]
@@ -36,9 +36,9 @@ def empty_cache(bench: Bench, kind: str) -> None:
 
 
 def _compiling(bench: Bench, program: Program, kind: str) -> float:
-    cache, genome = bench.new_folder(), bench.data.bacterium("COL")
+    cache, genomes = bench.new_folder(), bench.data.bacteria()
     env = {"NUMBA_CACHE_DIR": str(cache)}
-    first, second = (program.build(genome, evidence=kind, env=env).seconds for _ in range(2))
+    first, second = (program.build(genomes, evidence=kind, env=env).seconds for _ in range(2))
     if not files_under(cache):
         raise BenchmarkError("The kernels were not cached under NUMBA_CACHE_DIR.")
     return first - second

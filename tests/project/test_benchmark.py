@@ -1,0 +1,38 @@
+"""The benchmark's own checks can fail, and its figures are the ones that it measured."""
+
+import io
+
+from benchmarks.bench import Bench
+from benchmarks.comparing import table_digest, unitigs_apart
+from benchmarks.dna import write_fasta
+from benchmarks.report import SECONDS, Report, Target
+from benchmarks.timing import Run
+
+
+def test_dumps_are_equal_in_any_order_and_only_then(tmp_path):
+    def digest(*rows):
+        (path := tmp_path / "dump.tsv").write_text("".join(f"{'C' * 60}{row}\n" for row in rows))
+        return table_digest(path, has_header=False)
+
+    right = digest("AAC\t1\t0", "ACA\t2\t7")
+    assert digest("ACA\t2\t7", "AAC\t1\t0") == right
+    assert digest("AAC\t2\t0", "ACA\t1\t7") != right
+    assert digest("AAC\t0\t1", "ACA\t2\t7") != right
+    assert digest("AAG\t1\t0", "ACA\t2\t7") != right
+
+
+def test_unitigs_are_equal_on_either_strand_and_cycles_from_any_start(tmp_path):
+    write_fasta(ours := tmp_path / "ours.fa", ["AACCG", "ACGGTAC", "AAAT"])
+    write_fasta(theirs := tmp_path / "theirs.fa", ["GGTACGG", "CGGTT", "AAAG"])
+    assert unitigs_apart(ours, theirs, k=3) == 2
+
+
+def test_a_slow_job_is_run_once_and_marked(tmp_path):
+    report = Report(figures := io.StringIO())
+    bench = Bench(None, report, runs=3, enough_seconds=10, work=tmp_path, scratch=tmp_path)
+    times = iter([1, 4, 2])
+    quick, slow = bench.rounds(lambda: Run(next(times), None), lambda: Run(20, None))
+    ours, peer = ([run.seconds for run in runs] for runs in (quick, slow))
+    report.ratio("job", ours, peer, SECONDS, Target(at_most=0.05))
+    assert figures.getvalue() == "| job | 2.00 s | 20.00 s¹ | 0.100× |\n"
+    assert report.missed == ["job"]
