@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from obikmer_dask.errors import CollectionError
+from obikmer_dask.nfs import is_stale
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.manifest import read_manifest
 
@@ -38,6 +39,8 @@ class Origin:
             raise self.damaged(error.filename or path, "it is missing") from error
         except OSError as error:
             name = error.filename or path
+            if is_stale(error):
+                raise self.damaged(name, "it has been deleted or replaced") from error
             raise CollectionError(f"cannot read {name}: {error.strerror}") from error
 
     def read_checked(self, path: Path, expected: int | None) -> bytes:

@@ -2,10 +2,12 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from obikmer_dask.store import layout
-from obikmer_dask.store.files import TEMPORARY_PREFIX, remove, remove_abandoned, sync
+from obikmer_dask.store.files import TEMPORARY_PREFIX, remove_abandoned, sync, temporary_beside
 from obikmer_dask.store.job import TOKEN
 from obikmer_dask.store.manifest import Manifest
 
@@ -18,33 +20,45 @@ _TEMPORARY = re.compile(re.escape(TEMPORARY_PREFIX) + TOKEN.pattern)
 def sweep(root: Path, kept: Manifest | None) -> None:
     """Leave a finished collection, or with None nothing of one, and no job's folder."""
     sync(root)  # no crash may bring back a manifest whose files have gone
-    _sweep_partitions(root / layout.PARTITIONS, kept)
-    _sweep_spectra(root / layout.SPECTRA, kept)
-    for folder in (root, root / layout.SPECTRA, root / layout.WORK):
-        for temporary in _entries(folder, _TEMPORARY):
-            remove(temporary)
+    for temporary in _entries(root, _TEMPORARY):
+        remove_abandoned(temporary, tries=1)
+    for path in (
+        *_unnamed_layers(root / layout.PARTITIONS, kept),
+        *_unnamed_spectra(root / layout.SPECTRA, kept),
+        *_entries(root / layout.SPECTRA, _TEMPORARY),
+        *_entries(root / layout.WORK, _TEMPORARY),
+    ):
+        clear(root, path)
     for staged in _entries(root / layout.WORK, TOKEN):
-        remove_abandoned(staged)
+        if not remove_abandoned(staged):
+            clear(root, staged)
 
 
-def _sweep_partitions(folder: Path, kept: Manifest | None) -> None:
+def clear(root: Path, path: Path) -> None:
+    """Free a name in a collection. What cannot go yet is set aside for a later sweep."""
+    if not remove_abandoned(path, tries=1):
+        with suppress(FileNotFoundError):
+            path.rename(temporary_beside(root / layout.MANIFEST))
+
+
+def _unnamed_layers(folder: Path, kept: Manifest | None) -> Iterator[Path]:
     for partition, number in _numbered(folder, _PARTITION):
         if kept is None or number >= kept.parameters.partitions:
-            remove(partition)
+            yield partition
             continue
         written = {layer.number for layer in kept.layers if layer.checksums[number] is not None}
         for path, layer in _numbered(partition, _LAYER):
             if layer not in written:
-                remove(path)
+                yield path
 
 
-def _sweep_spectra(folder: Path, kept: Manifest | None) -> None:
+def _unnamed_spectra(folder: Path, kept: Manifest | None) -> Iterator[Path]:
     named = {sample.spectrum for sample in kept.samples} if kept else set()
     # One that an accumulation has superseded stays with its layer, for those who read it still.
     earlier = {layer.number for layer in kept.layers[:-1]} if kept else set()
     for spectrum, layer in _numbered(folder, _SPECTRUM):
         if spectrum.name not in named and layer not in earlier:
-            remove(spectrum)
+            yield spectrum
 
 
 def _entries(folder: Path, pattern: re.Pattern[str]) -> list[Path]:

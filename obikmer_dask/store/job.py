@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from obikmer_dask.nfs import read_latest
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import replace_file
 from obikmer_dask.store.manifest import to_json
@@ -53,7 +54,7 @@ def job_file(root: Path) -> Path:
 def read_job(root: Path) -> Job | None:
     """The operation that is running in a collection or was cut short there."""
     with suppress(OSError, ValueError, TypeError):
-        job = Job(**json.loads(job_file(root).read_bytes()))
+        job = Job(**json.loads(read_latest(job_file(root))))
         if TOKEN.fullmatch(job.token):
             return job
     return None

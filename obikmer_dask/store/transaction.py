@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from obikmer_dask.errors import CollectionError, InputError
+from obikmer_dask.nfs import refresh
 from obikmer_dask.store import cache, layout
-from obikmer_dask.store.debris import sweep
+from obikmer_dask.store.debris import clear, sweep
 from obikmer_dask.store.files import (
     TEMPORARY_PREFIX,
     remove,
@@ -96,7 +97,7 @@ class Transaction:
         """An empty folder for inputs that can be read only once."""
         folder = self.root / layout.WORK / _SPOOL
         with writing(folder):
-            remove(folder)
+            clear(self.root, folder)
             folder.mkdir(parents=True)
         return folder
 
@@ -159,8 +160,11 @@ class Transaction:
             targets = [layout.layer_folder(self.root, n, self.layer) for n in range(partitions)]
             for number, target in enumerate(targets):
                 target.parent.mkdir(exist_ok=True)
-                if number in staged and staged[number].exists():  # else moved by an earlier try
-                    remove(target)
+                if number not in staged:
+                    continue
+                refresh(staged[number].parent)
+                if staged[number].exists() or not target.exists():  # else moved by an earlier try
+                    clear(self.root, target)
                     os.rename(staged[number], target)
             for number in staged:
                 sync(targets[number].parent)
@@ -179,7 +183,7 @@ class Transaction:
         """Leave only what the manifest names. The job's own record goes last."""
         cache.forget(self.root)
         with writing(self.root):
-            remove(self.root / layout.WORK / _SPOOL)
+            clear(self.root, self.root / layout.WORK / _SPOOL)
             self._sweep()
             remove(job_file(self.root))
         with suppress(OSError):
