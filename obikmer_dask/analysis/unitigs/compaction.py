@@ -14,6 +14,7 @@ from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.kernels.graph import junction
 from obikmer_dask.kernels.graph.fragment import ROW_WORDS
 from obikmer_dask.kernels.graph.glue import glue
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, Scheme
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.cancel import check_cancelled
@@ -32,6 +33,10 @@ class Limits(NamedTuple):
     bucket_records: int = 1 << 19
     block_records: int = 1 << 13  # worked on at once, in the processor's cache
     tasks: int = 512  # in a stage, since each bucket is read from the files of all
+
+    def records_of(self, word: np.dtype) -> int:
+        """The records in a bucket: half as many if their words are wide."""
+        return -(-self.bucket_records * 8 // word.itemsize)
 
 
 LIMITS = Limits()
@@ -82,7 +87,7 @@ def _send_stretches(
 def _cut_by_cells(
     stretches: np.ndarray, this: _Round, workspace: Workspace
 ) -> Iterator[np.ndarray]:
-    grouped = workspace.empty("grouped", stretches.shape, np.uint64)
+    grouped = workspace.empty("grouped", stretches.shape, stretches.dtype)
     offsets = group(stretches, junction.cells(stretches), 1 << CELL_BITS, grouped)
     cells = np.searchsorted(offsets, np.arange(0, len(grouped), this.limits.block_records))
     for start, stop in pairwise(sorted({*offsets[cells].tolist(), len(grouped)})):
@@ -94,7 +99,7 @@ def _all_at_once(fragments: np.ndarray, *_: object) -> Iterator[np.ndarray]:
 
 
 def _glue_buckets(buckets: Sequence[range], this: _Round) -> tuple[Parcel, list[Batch]]:
-    finished, batches = Shuffle(this.target.folder, ROW_WORDS), []
+    finished, batches = Shuffle(this.target.folder, ROW_WORDS, this.target.word), []
     with this.target.sending() as onward, borrow("unitigs") as workspace:
         for bucket in buckets:
             records, unitigs = this.source.read(workspace, bucket), 0
@@ -115,7 +120,7 @@ def _split_paths(
     """Send every end of a k-mer to the bucket of its junction."""
     partitions, parameters = snapshot.occupied(), snapshot.parameters
     kmers = sum(map(snapshot.rows, partitions))
-    stretches = Shuffle(folder, 2, bits_for(kmers, LIMITS.bucket_kmers))
+    stretches = Shuffle(folder, 2, word_type(parameters.k), bits_for(kmers, LIMITS.bucket_kmers))
     # The automatic m, as the collection's own may make uneven buckets or short stretches.
     automatic = Parameters(parameters.k, seed=parameters.seed).settled(kmers)
     scheme = scheme_of(automatic)._replace(partition_bits=stretches.bits)
@@ -129,13 +134,14 @@ def compact(
 ) -> list[Batch]:
     """Leave the maximal unitigs of the k-mers that pass in files of `folder`."""
     source, batches = _split_paths(session, snapshot, selection, folder), []
+    most = LIMITS.records_of(source.word)
     for number in count():
         if not source.records:
             break
         stage, fragments_in = ("glue", _all_at_once) if number else ("cut", _cut_by_cells)
-        target = Shuffle(folder, ROW_WORDS, bits_for(source.records, LIMITS.bucket_records))
+        target = Shuffle(folder, ROW_WORDS, source.word, bits_for(source.records, most))
         this = _Round(number, source, target, fragments_in, snapshot.parameters.k, LIMITS)
-        tasks = shares(source.buckets(LIMITS.bucket_records), LIMITS.tasks)
+        tasks = shares(source.buckets(most), LIMITS.tasks)
         results = session.map(stage, _glue_buckets, tasks, this)
         batches += [batch for _, finished in results for batch in finished if batch.unitigs]
         source.delete()

@@ -13,6 +13,7 @@ from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
 from obikmer_dask.kernels.graph.fragment import find_starts
 from obikmer_dask.kernels.graph.links import find_ends, find_links, format_links, format_unitigs
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.output.destination import Output, has_suffix
 from obikmer_dask.output.export import export
 from obikmer_dask.output.scratch import shared_folder
@@ -77,10 +78,11 @@ def _send_ends(parts: Sequence[_Sequences], ends: Shuffle, k: int) -> Parcel:
 def _link(session: Session, parts: list[_Sequences], k: int, folder: Path) -> list[_Links]:
     """Bring together the ends of unitigs that meet at a junction."""
     limits, unitigs = compaction.LIMITS, sum(part.batch.unitigs for part in parts)
-    ends = Shuffle(folder, 2, bits_for(2 * unitigs, limits.bucket_records))
+    most = limits.records_of(word := word_type(k))
+    ends = Shuffle(folder, 2, word, bits_for(2 * unitigs, most))
     tasks = shares(parts, min(1 << ends.bits, limits.tasks))
     ends = ends.received(session.map("link", _send_ends, tasks, ends, k))
-    return [_Links(ends, bucket, k) for bucket in ends.buckets(limits.bucket_records)]
+    return [_Links(ends, bucket, k) for bucket in ends.buckets(most)]
 
 
 def write_unitigs(

@@ -49,10 +49,11 @@ class Sender:
 
 @dataclass(frozen=True)
 class Shuffle:
-    """Records of `width` words, filed under the top `bits` of their routes."""
+    """Records of `width` words of type `word`, filed under the top `bits` of their routes."""
 
     folder: Path
     width: int
+    word: np.dtype
     bits: int = 0
     parcels: tuple[Parcel, ...] = ()
 
@@ -69,7 +70,9 @@ class Shuffle:
             OutputFile(new, summed=False) as file,
             borrow("shuffle") as workspace,
         ):
-            writer = ShuffleWriter(file, self.bits, self.width, _SEGMENT_RECORDS, workspace)
+            writer = ShuffleWriter(
+                file, self.bits, self.width, _SEGMENT_RECORDS, workspace, self.word
+            )
             yield Sender(path.name, writer)
             writer.finish()
 
@@ -90,7 +93,7 @@ class Shuffle:
             with open_shuffle_file(self.folder / parcel.name) as reader:
                 slices[parcel.name] = [(n, part) for n in bucket for part in reader.slices(n)]
         total = sum(part.records for parts in slices.values() for _, part in parts)
-        records = rest = workspace.empty("bucket", (total, self.width), np.uint64)
+        records = rest = workspace.empty("bucket", (total, self.width), self.word)
         for name, parts in slices.items():
             with open_shuffle_file(self.folder / name) as reader:
                 for n, part in parts:

@@ -14,10 +14,11 @@ import numpy as np
 from numpy import uint16, uint32, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import multiply_high
-from obikmer_dask.kernels.bits.words import THREE, low_bits, signed
+from obikmer_dask.kernels.bits.wide import Word, bits_in, like, ones_like
+from obikmer_dask.kernels.bits.words import THREE, signed
 from obikmer_dask.kernels.graph.fragment import LEFT, RIGHT, ROW_WORDS, make_header
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import canonical, mix, reverse_complement
+from obikmer_dask.kernels.sequence.kmer import canonical, fold, mix, reverse_complement
 from obikmer_dask.kernels.sequence.minimizer import (
     Scheme,
     cell_of,
@@ -28,15 +29,15 @@ from obikmer_dask.kernels.sequence.minimizer import (
 )
 from obikmer_dask.kernels.sequence.superkmer import (
     HEAD,
-    MAX_KMERS,
-    TAG,
     TAIL,
     excerpt,
     kmer_of,
     length_of,
     lengths,
+    max_kmers,
     mmer_of,
     tag_of,
+    tags,
 )
 from obikmer_dask.workspace import Workspace
 
@@ -80,26 +81,26 @@ def _split(
 def split(paths: np.ndarray, scheme: Scheme, workspace: Workspace) -> tuple[np.ndarray, np.ndarray]:
     """Split paths into stretches, and give the route of each."""
     most = lengths(paths).sum() + len(paths)
-    stretches = workspace.empty("stretches", (most, 2), uint64)
+    stretches = workspace.empty("stretches", (most, 2), paths.dtype)
     routes = workspace.empty("routes", most, uint32)
-    made = _split(paths, scheme, hash_rows(MAX_KMERS + scheme.k), stretches, routes)
+    made = _split(paths, scheme, hash_rows(max_kmers(scheme.k) + scheme.k), stretches, routes)
     return stretches[:made], routes[:made]
 
 
 def cells(stretches: np.ndarray) -> np.ndarray:
     """The cell of each stretch."""
-    return (stretches[:, TAIL].astype(uint32) & uint32(TAG)) >> _FOREIGN_BITS
+    return tags(stretches).astype(uint32) >> _FOREIGN_BITS
 
 
 @inline
-def _own_junctions(tail: uint64) -> tuple[int, int]:
+def _own_junctions(tail: Word) -> tuple[int, int]:
     """The first and the last junction that are not foreign."""
     return tag_of(tail) >> LEFT & 1, length_of(tail) - (tag_of(tail) >> RIGHT & 1)
 
 
 @inline
-def _slot_of(table: _Table, junction: uint64) -> uint64:
-    slot = multiply_high(mix(junction), uint64(len(table.tallies)))
+def _slot_of(table: _Table, junction: Word) -> uint64:
+    slot = multiply_high(mix(fold(junction, 0)), uint64(len(table.tallies)))
     while table.tallies[slot] and table.junctions[slot] != junction:
         slot = uint64(signed(slot) + 1 & len(table.tallies) - 1)
     table.junctions[slot] = junction
@@ -125,18 +126,19 @@ def _tally(stretches: np.ndarray, k: int, table: _Table, slots: np.ndarray) -> N
 
 
 @inline
-def _put(rows: np.ndarray, row: int, header: uint64, head: uint64, tail: uint64, k: int) -> int:
-    rows[row] = header, head << (64 - 2 * k) | tail >> 2 * k, tail << (64 - 2 * k)
+def _put(rows: np.ndarray, row: int, header: uint64, head: Word, tail: Word, k: int) -> int:
+    spare = bits_in(rows) - 2 * k
+    rows[row] = like(rows, header), head << spare | tail >> 2 * k, tail << spare
     return row + 1
 
 
 @inline
-def _put_bridge(rows: np.ndarray, row: int, outward: uint64, tally: int, k: int) -> int:
+def _put_bridge(rows: np.ndarray, row: int, outward: Word, tally: int, k: int) -> int:
     """Write the two k-mers of a simple junction, if `outward` is the one on side 0."""
-    junction = outward & low_bits(2 * (k - 1))
+    junction = outward & ones_like(outward, 2 * (k - 1))
     if junction != canonical(junction, k - 1):
         return row
-    following = ~uint64(tally >> 11) << 62
+    following = ~like(outward, tally >> 11) << (bits_in(outward) - 2)
     return _put(rows, row, make_header(k + 1, True, True), outward, following, k)
 
 
@@ -180,9 +182,10 @@ def cut(stretches: np.ndarray, k: int, workspace: Workspace) -> np.ndarray:
     junctions = int(lengths(stretches).sum()) + len(stretches)
     size = 2 << junctions.bit_length()
     table = _Table(
-        workspace.empty("junctions", size, uint64), workspace.zeros("tallies", size, uint16)
+        workspace.empty("junctions", size, stretches.dtype),
+        workspace.zeros("tallies", size, uint16),
     )
     slots = workspace.empty("slots", junctions, uint32)
-    rows = workspace.empty("fragments", (junctions + len(stretches), ROW_WORDS), uint64)
+    rows = workspace.empty("fragments", (junctions + len(stretches), ROW_WORDS), stretches.dtype)
     _tally(stretches, k, table, slots)
     return rows[: _cut(stretches, k, table.tallies, slots, rows)]

@@ -9,19 +9,19 @@ from collections.abc import Iterator
 import numpy as np
 from numpy import uint8, uint32, uint64
 
-from obikmer_dask.kernels.bits.words import THREE, low_bits, signed
+from obikmer_dask.kernels.bits.wide import bits_in, like, low_halves, ones_like, sorting_order
+from obikmer_dask.kernels.bits.words import THREE, signed
 from obikmer_dask.kernels.graph.fragment import (
     LEFT,
     RIGHT,
     ROW_WORDS,
-    WORD_BASES,
     bases_of,
     first_base,
     outward_kmer,
     read_bases,
 )
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.sequence.kmer import mix, reverse_complement
+from obikmer_dask.kernels.sequence.kmer import fold, mix, reverse_complement
 from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, letter_of, put_digits
 from obikmer_dask.workspace import Workspace
 
@@ -33,26 +33,26 @@ def _find_ends(
     rows: np.ndarray, starts: np.ndarray, first: int, k: int, ends: np.ndarray, routes: np.ndarray
 ) -> None:
     for i in range(len(ends)):
-        forward = outward_kmer(rows, starts[i >> 1], i & 1, k) & low_bits(2 * (k - 1))
+        forward = outward_kmer(rows, starts[i >> 1], i & 1, k) & ones_like(rows, 2 * (k - 1))
         reverse = reverse_complement(forward, k - 1)
         sides = (forward <= reverse) | (reverse <= forward) << 1
-        ends[i] = min(forward, reverse), uint64((2 * first + i) << 2 | sides)
-        routes[i] = mix(ends[i, 0]) >> 32
+        ends[i] = min(forward, reverse), like(rows, (2 * first + i) << 2 | sides)
+        routes[i] = mix(fold(ends[i, 0], 0)) >> 32
 
 
 def find_ends(
     rows: np.ndarray, starts: np.ndarray, first: int, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The records and routes of the ends of unitigs that are numbered from `first`."""
-    ends, routes = np.empty((2 * len(starts), 2), uint64), np.empty(2 * len(starts), uint32)
+    ends, routes = np.empty((2 * len(starts), 2), rows.dtype), np.empty(2 * len(starts), uint32)
     _find_ends(rows, starts, first, k, ends, routes)
     return ends, routes
 
 
 def find_links(ends: np.ndarray) -> Iterator[np.ndarray]:
     """Each pair of ends on opposite sides of a junction, once, in arrays of pairs of numbers."""
-    order = np.argsort(ends[:, 0], kind="stable")
-    junctions, marked = ends[order, 0], ends[order, 1]
+    order = sorting_order(ends[:, 0])
+    junctions, marked = ends[order, 0], low_halves(ends)[order, 1]
     gap = 0  # an end at a palindrome is linked to itself
     while len(near := np.flatnonzero(junctions[gap:] == junctions[: len(ends) - gap])):
         near = near[(marked[near] | marked[near + gap]) & THREE == THREE]
@@ -70,15 +70,15 @@ def _put(text: np.ndarray, at: int, letter: int) -> int:
 def _format_unitigs(
     rows: np.ndarray, starts: np.ndarray, first: int, gfa: bool, text: np.ndarray
 ) -> int:
-    at = 0
+    at, word_bases = 0, bits_in(rows) >> 1
     for n in range(len(starts)):
         at = _put(text, _put(text, at, _SEGMENT), _TAB) if gfa else _put(text, at, _HEADER)
         at = _put(text, put_digits(text, at, first + n, 1), _TAB if gfa else _NEWLINE)
         bases = bases_of(rows[starts[n], 0])
-        for done in range(0, bases, WORD_BASES):  # whole words: what is too much gets overwritten
-            word = read_bases(rows, first_base(starts[n]) + done, WORD_BASES)
-            for j in range(WORD_BASES):
-                text[uint64(at + done + j)] = letter_of(word >> (62 - 2 * j) & THREE)
+        for done in range(0, bases, word_bases):  # whole words: what is too much gets overwritten
+            word = read_bases(rows, first_base(rows, starts[n]) + done, word_bases)
+            for j in range(word_bases):
+                text[uint64(at + done + j)] = letter_of(word >> 2 * (word_bases - 1 - j) & THREE)
         at = _put(text, at + bases, _NEWLINE)
     return at
 
@@ -87,7 +87,8 @@ def format_unitigs(
     rows: np.ndarray, starts: np.ndarray, first: int, gfa: bool, workspace: Workspace
 ) -> np.ndarray:
     """FASTA records or GFA segments, numbered from `first`, for some consecutive `starts`."""
-    bases = (starts[-1] + 1 - starts[0]) * ROW_WORDS * WORD_BASES + (int(rows[starts[-1], 0]) >> 2)
+    last = int(low_halves(rows)[starts[-1], 0]) >> 2
+    bases = (starts[-1] + 1 - starts[0]) * ROW_WORDS * 4 * rows.itemsize + last
     text = workspace.empty("text", bases + len(starts) * NUMBER_BYTES, uint8)
     return text[: _format_unitigs(rows, starts, first, gfa, text)]
 
