@@ -18,6 +18,7 @@ from obikmer_dask.analysis.unitigs import compaction, numbering, shuffle
 from obikmer_dask.cli import commands
 from obikmer_dask.runtime.session import Session
 from support import (
+    ANY_K,
     EVIDENCE,
     awkward_samples,
     build,
@@ -67,7 +68,7 @@ def family(tmp_path_factory):
 
 
 @settings(max_examples=70)
-@given(k=st.integers(5, 31), data=st.data())
+@given(k=ANY_K, data=st.data())
 def test_graph_agrees_with_the_oracle(k, data, tmp_path_factory):
     draw, folder = data.draw, tmp_path_factory.mktemp("graph")
     first, later = draw(awkward_samples(SOURCE)), draw(awkward_samples(SOURCE, most=1))["s0"]
@@ -75,9 +76,9 @@ def test_graph_agrees_with_the_oracle(k, data, tmp_path_factory):
         folder,
         first,
         k=k,
-        m=draw(st.none() | st.sampled_from(range(1, k, 2))),
+        m=draw(st.none() | st.sampled_from(range(1, min(k, 32), 2))),
         partition_bits=draw(st.integers(0, 2)),
-        evidence=draw(st.sampled_from(EVIDENCE)),
+        evidence=draw(st.sampled_from(EVIDENCE if k < 32 else ["exact", "approx"])),
         fingerprint_bits=1,
     )
     collection.add(write_samples(folder / "inputs", {"later": later}))
@@ -90,11 +91,11 @@ def test_graph_agrees_with_the_oracle(k, data, tmp_path_factory):
         assert_graph(collection, repeated, min_ingroup=1, min_count=2)
 
 
-@pytest.mark.parametrize("k", range(5, 32))
+@pytest.mark.parametrize("k", range(5, 64))
 def test_bubbles_hairpins_and_cycles_at_every_k(k, tmp_path):
-    stem, ring = random_dna(60, seed=5), random_dna(45, seed=6)
+    stem, ring = random_dna(60, seed=5), random_dna(75, seed=6)
     hairpin = stem + oracle.reverse_complement(stem)
-    samples = relatives(2, length=300) | {"odd": [hairpin, ring * 3, "C" * 50, "AT" * 30]}
+    samples = relatives(2, length=300) | {"odd": [hairpin, ring * 3, "T" * 80, "AT" * 40]}
     assert_graph(build(tmp_path, samples, k=k, partition_bits=1), expected_table(samples, k))
 
 

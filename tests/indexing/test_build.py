@@ -202,7 +202,8 @@ def test_info_accounts_for_every_byte(tmp_path):
     "bad",
     [
         {"k": 4},
-        {"k": 32},
+        {"k": 64},
+        {"k": 63, "m": 33},
         {"k": 21.0},
         {"k": True},
         {"m": 12},

@@ -57,7 +57,7 @@ def test_known_scores(unit, value):
     assert dropped(kmer, 31, value + 0.0005) == [1]
 
 
-@pytest.mark.parametrize("k", [5, 6, 7, 12, 21, 30, 31])
+@pytest.mark.parametrize("k", [5, 6, 7, 12, 21, 30, 31, 32, 33, 63])
 def test_verdicts_follow_the_definition_on_both_strands(k):
     bases = repeats(k)
     scores = [score(bases[at : at + k]) for at in range(len(bases) - k + 1)]

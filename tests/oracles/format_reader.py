@@ -27,6 +27,10 @@ def mix(x):
     return (x ^ x >> 27) * 0x94D049BB133111EB & M64
 
 
+def fold(x, seed):
+    return (x ^ mix(x >> 64) * (2 * seed + 1)) & M64
+
+
 def packed(data, offset, width, index):
     byte, bit = divmod(index * width, 8)
     return int.from_bytes(data[offset + byte :][:8], "little") >> bit & (1 << width) - 1
@@ -70,10 +74,11 @@ class Layer:
             return ([piece for piece in self.pieces if piece.key <= key] or self.pieces[:1])[-1]
 
         piece = search(cell << 16)
-        return search(piece.key & ~0xFFFF | mix(number(kmer)) >> 48) if piece.is_split else piece
+        split = mix(fold(number(kmer), 0)) >> 48
+        return search(piece.key & ~0xFFFF | split) if piece.is_split else piece
 
     def slot(self, function, key):
-        h = mix(key + (function.seed + 1) * 0x9E3779B97F4A7C15 & M64)
+        h = mix(fold(key, function.seed) + (function.seed + 1) * 0x9E3779B97F4A7C15 & M64)
         h ^= h >> 32
         x = h >> 32
         x2 = x * x >> 32
@@ -119,10 +124,12 @@ class Layer:
                     return True, piece.first_row + r
             return None
         data, slot = self.files["fingerprint.bin"], self.slot(piece.kmer_hash, number(kmer))
-        fingerprint = mix(~number(kmer) & M64) >> 64 - piece.value_width
+        fingerprint = mix(~fold(number(kmer), 0) & M64) >> 64 - piece.value_width
         if packed(data, piece.values, piece.value_width, slot) != fingerprint:
             return None
-        shadowed = struct.unpack_from(f"<{piece.shadowed_count}Q", data, piece.shadowed)
+        size, listed = 8 if len(kmer) < 32 else 16, data[piece.shadowed :]
+        items = (listed[size * i :][:size] for i in range(piece.shadowed_count))
+        shadowed = [int.from_bytes(item, "little") for item in items]
         return number(kmer) not in shadowed, piece.first_row + slot
 
     def values(self, row):

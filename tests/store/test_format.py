@@ -24,14 +24,16 @@ KINDS = {"exact": "count", "sparse": "count", "approx": "presence"}
 RELEASED = [(1, evidence) for evidence in KINDS]
 
 
-def make(folder, evidence, mode, **keywords):
+def make(folder, evidence, mode, k=31, **keywords):
     """Two layers with an overflow, a heavy minimizer, split cells and an accumulated sample."""
-    repeats = [random_dna(6, n) + random_dna(31, 0) + random_dna(6, -n) for n in range(1, 40)]
+    repeats = [
+        random_dna(6, n) + random_dna(max(k, 31), 0) + random_dna(6, -n) for n in range(1, 40)
+    ]
     first = relatives(2, 250) | {"repeats": [*repeats, "A" * 400]}
     later = {"s1": [random_dna(80, 5), first["s1"][0][:60]], "s2": relatives(3, 250)["s2"]}
     keywords |= {"evidence": evidence, "mode": mode, "partition_bits": 1, "fingerprint_bits": 3}
     with mock.patch.object(count, "LIMITS", count.LIMITS._replace(piece_rows=100)):
-        collection = build(folder, first, **keywords)
+        collection = build(folder, first, k=k, **keywords)
     with mock.patch.object(count, "LIMITS", count.LIMITS._replace(cell_superkmers=4)):
         collection.add(write_samples(folder / "inputs", later), accumulate=True)
     return collection, first | later | {"s1": first["s1"] + later["s1"]}
@@ -51,6 +53,9 @@ def assert_page_agrees(collection, rows):
         ("sparse", "count", 31, 13),
         ("sparse", "set", 12, 5),
         ("approx", "count", 20, 9),
+        ("exact", "count", 63, 13),
+        ("approx", "count", 32, 31),
+        ("approx", "presence", 63, 15),
     ],
 )
 def test_a_reader_written_from_the_page_reads_what_is_written(tmp_path, evidence, mode, k, m):
