@@ -114,11 +114,7 @@ class Parameters:
             parts = max(min(kmers, 4**self.k / 2) / _PARTITION_KMERS, bases / _PARTITION_BASES, 1)
             bits = min(round(math.log2(parts)), MAX_PARTITION_BITS)
         if m is None:
-            m = _DEFAULT_M if bits <= _even_bits(_DEFAULT_M) else _DEFAULT_M + 2
-            # Sparse evidence stays small and quick while few m-mers recur by chance.
-            while self.evidence == "sparse" and 4 ** (m - 1) < kmers:
-                m += 2
-            m = max(min(m, (self.k - 5) | 1), 3)  # super-kmers stay three k-mers long or so
+            m = self._suited_m(kmers, bits)
         if self.partition_bits is None:
             bits = min(bits, max(_even_bits(m), 2))
         elif bits > _even_bits(m):
@@ -129,6 +125,23 @@ class Parameters:
                 stacklevel=2,
             )
         return replace(self, m=m, partition_bits=bits)
+
+    def _suited_m(self, kmers: float, bits: int) -> int:
+        m = _DEFAULT_M if bits <= _even_bits(_DEFAULT_M) else _DEFAULT_M + 2
+        # Sparse evidence stays small and quick while few m-mers recur by chance.
+        while self.evidence == "sparse" and 4 ** (m - 1) < kmers:
+            m += 2
+        return max(min(m, (self.k - 5) | 1), 3)  # super-kmers stay three k-mers long or so
+
+    def refitted(self, kmers: int) -> "Parameters":
+        """With the `m` that a build of so many k-mers would choose."""
+        return replace(self, m=self._suited_m(kmers, self.partition_bits or 0))
+
+    def has_outgrown_m(self, kmers: int) -> bool:
+        """Whether sparse evidence has more k-mers than there are m-mers, and could have more."""
+        if self.evidence != "sparse" or self.m is None:
+            return False
+        return kmers > 4**self.m and self._suited_m(kmers, self.partition_bits or 0) > self.m
 
 
 def _even_bits(m: int) -> int:

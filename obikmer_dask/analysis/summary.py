@@ -101,6 +101,11 @@ def _advice(snapshot: Snapshot) -> str | None:
         return (
             "The partitions are large: compact with more partition_bits makes more, smaller tasks."
         )
+    if parameters.has_outgrown_m(snapshot.manifest.kmers):
+        return (
+            f"The collection has outgrown m={parameters.m}: "
+            "compact takes longer minimizers, and makes queries faster."
+        )
     if layers >= _MANY_LAYERS:
         return f"Look-ups go through {layers} layers: compact makes them one, and queries faster."
     return None

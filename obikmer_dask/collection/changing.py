@@ -78,12 +78,14 @@ class Changing(Described):
     def compact(self, partition_bits: int | None = None, **options: Unpack[RunOptions]) -> Self:
         """Rewrite as a single layer, in ``2**partition_bits`` partitions if that is given.
 
+        Sparse evidence that has outgrown its minimizer length `m`, as `info` tells, gets a new one.
+
         Examples
         --------
         >>> len(bees.add({"reads": READS}).compact().info()["layers"])
         1
         """
-        return self._rewrite("compact", plans.plan_copy, options, partition_bits=partition_bits)
+        return self._rewrite("compact", plans.plan_rebuild, options, partition_bits=partition_bits)
 
     def reindex(
         self,
@@ -96,6 +98,7 @@ class Changing(Described):
         """Rewrite with ``"exact"``, ``"sparse"`` or ``"approx"`` evidence. No k-mer is lost.
 
         Approximate evidence keeps the stored `z` unless it is given; the exact kinds go back to 1.
+        Sparse evidence gets the minimizer length `m` that a build of as many k-mers would choose.
 
         Examples
         --------
@@ -105,7 +108,7 @@ class Changing(Described):
         Parameters(evidence=evidence)
         z = 1 if z is None and evidence != "approx" else z
         changes = {"evidence": evidence, "fingerprint_bits": fingerprint_bits, "z": z}
-        return self._rewrite("reindex", plans.plan_copy, options, **changes)
+        return self._rewrite("reindex", plans.plan_rebuild, options, **changes)
 
     def drop(self, labels: str | Iterable[str], **options: Unpack[RunOptions]) -> Self:
         """Rewrite without some samples, nor the k-mers that only they have.

@@ -18,13 +18,20 @@ Keep = Callable[[Block], np.ndarray]
 """Tells which k-mers of a block go into the new collection."""
 
 
-def plan_copy(snapshot: Snapshot, keep: Keep | None = None, **changes: Any) -> Rewrite:
-    """One collection with all its samples, and `changes` to its parameters where not None."""
+def plan_copy(snapshot: Snapshot, keep: Keep | None = None) -> Rewrite:
+    """One collection with all its samples."""
+    return _plan([snapshot], [keep], snapshot.parameters, snapshot.manifest.labels)
+
+
+def plan_rebuild(snapshot: Snapshot, **changes: Any) -> Rewrite:
+    """The same, with `changes` to its parameters where not None, and an `m` that suits them."""
     changes = {name: value for name, value in changes.items() if value is not None}
-    parameters = replace(snapshot.parameters, **changes)
+    parameters, kmers = replace(snapshot.parameters, **changes), snapshot.manifest.kmers
+    if changes.get("evidence") == "sparse" or parameters.has_outgrown_m(kmers):
+        parameters = parameters.refitted(kmers)
     if "partition_bits" in changes:
-        parameters = parameters.settled(snapshot.manifest.kmers)
-    return _plan([snapshot], [keep], parameters, snapshot.manifest.labels)
+        parameters = parameters.settled(kmers)
+    return _plan([snapshot], [None], parameters, snapshot.manifest.labels)
 
 
 def plan_drop(snapshot: Snapshot, labels: Sequence[str]) -> Rewrite:
@@ -92,7 +99,8 @@ def _merged_parameters(snapshots: Sequence[Snapshot], choices: dict[str, Any]) -
     chosen = replace(merged, **{n: value for n, value in choices.items() if value is not None})
     if MODES.index(chosen.mode) < MODES.index(merged.mode):
         raise ParameterError(f"a source is in {merged.mode} mode, so {chosen.mode} mode cannot be")
-    return chosen.settled(sum(snapshot.manifest.kmers for snapshot in snapshots))
+    kmers = sum(snapshot.manifest.kmers for snapshot in snapshots)
+    return (replace(chosen, m=None) if chosen.has_outgrown_m(kmers) else chosen).settled(kmers)
 
 
 def _plan(

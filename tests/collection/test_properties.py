@@ -59,7 +59,6 @@ def test_palindromes_homopolymers_and_cycles_at_the_edges_of_a_word(k, data, tmp
 
 def assert_agrees(k, samples, draw, folder):
     mode, evidence = draw(st.sampled_from(MODES)), draw(st.sampled_from(EVIDENCE))
-    evidence = "exact" if evidence == "sparse" and k > 31 else evidence
     least, most = draw(st.sampled_from([(1, None), (1, None), (2, None), (1, 1), (2, 5)]))
     sizes = st.sampled_from([None, 7, 50, 300])
     config = {"obikmer.chunk-bytes": draw(sizes.filter(lambda size: size != 7))}
@@ -103,7 +102,6 @@ def assert_agrees(k, samples, draw, folder):
 @settings(max_examples=25)
 @given(samples=awkward_samples(SOURCE), k=ANY_K, m=st.sampled_from([1, 3, None]))
 def test_oversized_cells_are_split_and_still_verify(evidence, samples, k, m, tmp_path_factory):
-    k = min(k, 31) if evidence == "sparse" else k
     with mock.patch.object(count, "LIMITS", TINY_LIMITS):
         collection = build(tmp_path_factory.mktemp("split"), samples, k=k, m=m, evidence=evidence)
     collection.verify()

@@ -126,7 +126,7 @@ def test_more_kmers_under_one_minimizer_than_a_cell_holds(tmp_path, evidence):
     assert not collection.profile(random_dna(20_000, 4)).any()
 
 
-@pytest.mark.parametrize("copies", [23, 24, 25, 200])
+@pytest.mark.parametrize("copies", [32, 33, 34, 200])
 def test_sparse_evidence_with_a_repeated_minimizer(tmp_path, copies):
     repeat = random_dna(45, 0)
     samples = {"a": [random_dna(40, n) + repeat + random_dna(40, -n) for n in range(1, copies)]}

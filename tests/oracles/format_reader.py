@@ -2,7 +2,7 @@
 
 import json
 import struct
-from itertools import islice
+from itertools import count, islice
 from types import SimpleNamespace
 
 import zarr
@@ -11,6 +11,7 @@ import oracle
 
 M32, M64 = 2**32 - 1, 2**64 - 1
 HASH_FIELDS = ["keys", "buckets", "spots", "seed", "width", "pilots", "remap"]
+RANGE_FIELDS = ["count", "items", "bits", "samples"]
 
 
 def number(bases):
@@ -44,13 +45,27 @@ def rank(data, offset, index):
     return before + fields[word] + (bits & (1 << bit) - 1).bit_count(), bits >> bit & 1
 
 
-def read_piece(data, offset):
+def range_at(data, ranges, index):
+    """The items of a range, found from the sample before it."""
+    sample = packed(data, ranges.samples, (ranges.items | 1).bit_length(), index // 16)
+    ones = (bit for bit in count(sample + index // 16 * 16) if packed(data, ranges.bits, 1, bit))
+    start, stop = islice(ones, index % 16, index % 16 + 2)
+    return range(start - index, stop - index - 1)
+
+
+def read_piece(data, offset, layout):
     values = iter(struct.unpack_from("<29q", data, offset))
 
     def take(names):
         return dict(zip(names, islice(values, len(names)), strict=True))
 
-    fields = take(["key", "is_split", "first_row", "rows", "paths", "bases", "starts"])
+    fields = take(["key", "is_split", "first_row", "rows", "paths"])
+    if layout == "flanks":
+        fields |= take(["flanks", "shapes", "block_rows", "first_route", "lows", "low_width"])
+        fields |= {name: SimpleNamespace(**take(RANGE_FIELDS)) for name in ("buckets", "groups")}
+        fields |= take(["repeats"]) | {"kmer_hash": SimpleNamespace(**take(HASH_FIELDS))}
+        return SimpleNamespace(**fields, **take(["values", "value_width"]))
+    fields |= take(["bases", "starts"])
     fields["kmer_hash"] = SimpleNamespace(**take(HASH_FIELDS))
     fields |= take(["values", "value_width"])
     fields["minimizer_hash"] = SimpleNamespace(**take(HASH_FIELDS))
@@ -65,7 +80,10 @@ class Layer:
         self.meta = meta = json.loads((folder / "layer_meta.json").read_text())
         self.files = {path.name: path.read_bytes() for path in folder.glob("*.bin*")}
         offsets = (meta["pieces"]["offset"] + 232 * n for n in range(meta["pieces"]["count"]))
-        self.pieces = [read_piece(self.files["unitigs.bin.idx"], offset) for offset in offsets]
+        self.layout = (
+            "flanks" if len({"evidence.bin", "fingerprint.bin"} & set(self.files)) == 0 else "paths"
+        )
+        self.pieces = [read_piece(self.files["unitigs.bin.idx"], at, self.layout) for at in offsets]
         self.columns = columns
         self.matrix = [zarr.open_array(path, mode="r")[:] for path in folder.glob("*.zarr")]
 
@@ -114,10 +132,57 @@ class Layer:
                 data, piece.values, piece.value_width, self.slot(piece.kmer_hash, number(kmer))
             )
 
-    def find(self, kmer, cell, minimizer, position):
+    def group(self, piece, kmer, route):
+        """The paths that may hold a k-mer."""
+        data = self.files["unitigs.bin.idx"]
+        bucket, low = divmod(route - piece.first_route, 2**piece.low_width)
+        groups = range_at(data, piece.buckets, bucket) if 0 <= bucket < piece.buckets.count else []
+        for g in (g for g in groups if packed(data, piece.lows, piece.low_width, g) == low):
+            items = range_at(data, piece.groups, g)
+            paths = range(items.start + g, items.stop + g + 1)
+            if len(paths) <= 32:
+                return paths
+            slot = self.slot(piece.kmer_hash, number(kmer))
+            further = packed(self.files["mphf.bin"], piece.values, piece.value_width, slot)
+            return [p for p in paths if p // 16 == paths[0] // 16 + further]
+        return []
+
+    def flanks(self, piece, path):
+        """A path's first k-mer in the piece, and its left and right flanks."""
+        data, k, m = self.files["unitigs.bin.idx"], self.meta["k"], self.meta["m"]
+        shapes = [(d, a) for d in range(k - m + 1) for a in range(d + 1)]
+        width, gap = (len(shapes) - 1).bit_length(), k - min(m, 16)
+        block = range(path // 16 * 16, path + 1)
+        *earlier, (d, a) = (shapes[packed(data, piece.shapes, width, p)] for p in block)
+        r = packed(data, piece.block_rows, piece.rows.bit_length(), path // 16)
+        r += sum(k - m + 1 - d for d, _ in earlier)
+        start, left, right = r + path * (gap - 1), gap - a, k - m - (d - a)
+        items = reversed(range(start, start + left + right))
+        bases = "".join(
+            "ACGT"[packed(self.files["unitigs.bin"], piece.flanks, 2, i)] for i in items
+        )
+        return r, bases[:left], bases[left:]
+
+    def find_by_flanks(self, piece, kmer, minimizer, hash_of):
+        m, route = self.meta["m"], scramble(minimizer, 0x85EBCA6B, 0xC2B2AE35)
+        places = [j for j in range(len(kmer) - m + 1) if hash_of(kmer[j : j + m]) == minimizer]
+        for path in self.group(piece, kmer, route):
+            r, left, right = self.flanks(piece, path)
+            for j in places if piece.repeats >> route % 64 & 1 else places[:1]:
+                turned, start = kmer, j
+                if kmer[j : j + m] != oracle.canonical(kmer[j : j + m]):
+                    turned, start = oracle.reverse_complement(kmer), len(kmer) - m - j
+                before, after = turned[: start + max(m - 16, 0)], turned[start + m :]
+                if left.endswith(before) and right.startswith(after):
+                    return True, piece.first_row + r + len(left) - len(before)
+        return None
+
+    def find(self, kmer, cell, minimizer, position, hash_of):
         """Whether the k-mer is not listed as shadowed, and its row; or None."""
         if not (piece := self.piece(cell, kmer)).rows:
             return None
+        if self.layout == "flanks":
+            return self.find_by_flanks(piece, kmer, minimizer, hash_of)
         if self.meta["evidence"] != "approx":
             for r in self.candidates(piece, kmer, minimizer, position):
                 if 0 <= r < piece.rows and oracle.canonical(self.kmer(piece, r)) == kmer:
@@ -172,7 +237,8 @@ class Reader:
         route = scramble(minimizer, 0x85EBCA6B, 0xC2B2AE35)
         partition, cell = divmod(route >> 18 - p.partition_bits, 2**14)
         layers = self.partitions[partition]
-        found = [hit for layer in layers if (hit := layer.find(kmer, cell, minimizer, position))]
+        hits = (layer.find(kmer, cell, minimizer, position, self.hash) for layer in layers)
+        found = [hit for hit in hits if hit]
         if p.mode == "set":
             return [int(bool(found))]
         row = [0] * self.samples

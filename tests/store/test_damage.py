@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from faults import quick_disk, restore, tree
+from format_reader import Reader
 from obikmer_dask import CollectionError, open_collection
 from obikmer_dask.indexing import index
 from obikmer_dask.store.files import checksum
@@ -134,13 +135,26 @@ def zeros(data):
 
 @pytest.mark.parametrize("evidence", EVIDENCE)
 def test_verify_finds_a_hash_that_is_no_bijection(tmp_path, evidence):
-    root = layered(tmp_path, evidence=evidence).path
+    # Sparse evidence hashes only the k-mers of minimizers that have many paths.
+    root = build(tmp_path, relatives(1), evidence=evidence, m=1, partition_bits=0).path
     forge(root, "mphf.bin", lambda data: data).verify()
     with pytest.raises(CollectionError, match=r"0/mphf\.bin is damaged: .* a slot of its own"):
         forge(root, "mphf.bin", zeros).verify()
 
 
-@pytest.mark.parametrize("evidence", EVIDENCE)
+@pytest.mark.parametrize(
+    ("section", "cause"),
+    [("block_rows", "a k-mer misses its own row"), ("shapes", "its paths do not add up")],
+)
+def test_verify_finds_sparse_paths_out_of_step(tmp_path, section, cause):
+    root = layered(tmp_path, evidence="sparse").path
+    start = getattr(Reader(root).partitions[0][0].pieces[0], section) - 8
+    forged = forge(root, "unitigs.bin.idx", lambda b: b[:start] + bytes(8) + b[start + 8 :])
+    with pytest.raises(CollectionError, match=rf"0/unitigs\.bin\.idx is damaged: {cause}"):
+        forged.verify()
+
+
+@pytest.mark.parametrize("evidence", ["exact", "approx"])
 def test_verify_finds_a_kmer_that_misses_its_row(tmp_path, evidence):
     name = "fingerprint.bin" if evidence == "approx" else "evidence.bin"
     with pytest.raises(CollectionError, match=f"0/{name} is damaged: a k-mer misses its own row"):

@@ -52,6 +52,7 @@ def assert_page_agrees(collection, rows):
         ("exact", "presence", 31, 19),
         ("sparse", "count", 31, 13),
         ("sparse", "set", 12, 5),
+        ("sparse", "presence", 63, 21),
         ("approx", "count", 20, 9),
         ("exact", "count", 63, 13),
         ("approx", "count", 32, 31),

@@ -12,7 +12,7 @@ from numpy import uint32, uint64
 
 from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.kernels.bits.intrinsics import choose, trailing_zeros
-from obikmer_dask.kernels.bits.wide import WIDE, Word, bits_in, like
+from obikmer_dask.kernels.bits.wide import WIDE, Word, bits_in, like, ones_like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS, piece_of, split_of
 from obikmer_dask.kernels.evidence.path_stream import Unitigs, agreeing, path_around
@@ -115,6 +115,11 @@ def sorted_probes(
 @inline
 def record_of(probe: np.ndarray) -> uint64:
     return uint64(probe[EXTRA] >> (bits_in(probe) >> 1))
+
+
+@inline
+def mask_of(probe: np.ndarray) -> uint64:
+    return uint64(probe[EXTRA] & ones_like(probe, bits_in(probe) >> 1))
 
 
 @inline

@@ -14,7 +14,7 @@ from obikmer_dask.kernels.bits.intrinsics import (
     smaller,
     trailing_zeros,
 )
-from obikmer_dask.kernels.bits.wide import Word, bits_in, ones_like
+from obikmer_dask.kernels.bits.wide import Word, bits_in
 from obikmer_dask.kernels.bits.words import ONE, read_packed, signed
 from obikmer_dask.kernels.evidence.directory import LayerData
 from obikmer_dask.kernels.evidence.path_stream import (
@@ -25,7 +25,7 @@ from obikmer_dask.kernels.evidence.path_stream import (
     unitigs_of,
 )
 from obikmer_dask.kernels.evidence.ptrhash import bucket_of, function_of, hash_key, slot_of
-from obikmer_dask.kernels.evidence.search import BATCH, Search, align, record_of, report
+from obikmer_dask.kernels.evidence.search import BATCH, Search, align, mask_of, record_of, report
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.kmer import fold, mix
 from obikmer_dask.kernels.sequence.superkmer import EXTRA, HEAD, TAIL, flip, kmer_of, length_of
@@ -47,15 +47,10 @@ def fingerprints(kmers: np.ndarray, slots: np.ndarray, width: int, values: np.nd
 
 
 @kernel
-def point_to_rows(
-    paths: np.ndarray, starts: np.ndarray, slots: np.ndarray, values: np.ndarray
-) -> None:
-    """Put each k-mer's row in its slot, for paths that start at the rows `starts`."""
-    kmer = uint64(0)
-    for i in range(len(paths)):
-        for row in range(starts[i], starts[i] + length_of(paths[i, TAIL])):
-            values[slots[kmer]] = row
-            kmer += ONE
+def point_to_rows(slots: np.ndarray, values: np.ndarray) -> None:
+    """Put each k-mer's row in its slot."""
+    for row in range(len(slots)):
+        values[slots[row]] = row
 
 
 @inline
@@ -65,7 +60,7 @@ def _take_kmers(probes: np.ndarray, search: Search, only_first: bool, k: int) ->
     count = uint64(0)
     for number in range(len(probes)):
         probe = probes[number]
-        mask = uint64(probe[EXTRA] & ones_like(probe, bits_in(probe) >> 1))
+        mask = mask_of(probe)
         if not mask:
             continue
         mask = mask & ~(mask - ONE) if only_first else mask & search.pending[record_of(probe)]

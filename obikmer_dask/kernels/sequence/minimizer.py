@@ -14,6 +14,12 @@ from obikmer_dask.kernels.jit import inline
 CELL_BITS = 14
 """The bits of a route, after those of the partition, that tell a k-mer's cell."""
 
+CORE = 16
+"""The last bases of a canonical m-mer, which its route and its other bases give back."""
+
+_HASH, _ROUTE, _FOLD = (0x2C1B3C6D, 0x297A2D39), (0x85EBCA6B, 0xC2B2AE35), 0x9E3779B1
+_UNHASH, _UNROUTE = (tuple(pow(odd, -1, 1 << 32) for odd in pair) for pair in (_HASH, _ROUTE))
+
 
 class Scheme(NamedTuple):
     """What decides where a k-mer belongs."""
@@ -34,14 +40,27 @@ def _scramble(word: uint32, first: int, second: int) -> uint32:
 @inline
 def hash_mmer(mmer: uint64, seed: int) -> uint32:
     """The hash of a canonical m-mer."""
-    folded = uint32(uint32(mmer) ^ uint32(uint32(mmer >> 32) * uint32(0x9E3779B1)))
-    return _scramble(uint32(folded ^ uint32(seed)), 0x2C1B3C6D, 0x297A2D39)
+    folded = uint32(uint32(mmer) ^ uint32(uint32(mmer >> 32) * uint32(_FOLD)))
+    return _scramble(uint32(folded ^ uint32(seed)), *_HASH)
 
 
 @inline
 def route(minimizer: uint32) -> uint32:
     """Hash a minimizer's hash again: being a minimum, it is far from uniform."""
-    return _scramble(minimizer, 0x85EBCA6B, 0xC2B2AE35)
+    return _scramble(minimizer, *_ROUTE)
+
+
+@inline
+def _unscramble(word: uint32, first_inverse: int, second_inverse: int) -> uint32:
+    word = uint32(word * uint32(second_inverse))
+    return uint32(uint32(word ^ word >> 15 ^ word >> 30) * uint32(first_inverse))
+
+
+@inline
+def core_of(route: uint32, beyond: uint64, scheme: Scheme) -> uint64:
+    """The core of the minimizer that has a route, and the bases `beyond` before that core."""
+    folded = _unscramble(_unscramble(route, *_UNROUTE), *_UNHASH) ^ uint32(scheme.seed)
+    return uint64(uint32(folded ^ uint32(beyond) * uint32(_FOLD))) & low_bits(2 * scheme.m)
 
 
 @inline

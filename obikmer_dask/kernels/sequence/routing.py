@@ -132,7 +132,19 @@ def locate_records(
     records: np.ndarray, kmers: int, scheme: Scheme, workspace: Workspace
 ) -> tuple[np.ndarray, np.ndarray]:
     """Locate records of so many k-mers in all, and route them. Origins count those k-mers."""
+    return locate_found(records, *find_minimizers(records, scheme), kmers, scheme, workspace)
+
+
+def locate_found(
+    records: np.ndarray,
+    minimizers: np.ndarray,
+    masks: np.ndarray,
+    kmers: int,
+    scheme: Scheme,
+    workspace: Workspace,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, given what `find_minimizers` returns."""
     located = workspace.empty("located", (kmers, 3), records.dtype)
     routes = workspace.empty("located routes", kmers, uint32)
-    made = _locate(records, *find_minimizers(records, scheme), scheme, located, routes)
+    made = _locate(records, minimizers, masks, scheme, located, routes)
     return located[:made], routes[:made]

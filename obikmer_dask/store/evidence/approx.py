@@ -10,6 +10,7 @@ from obikmer_dask.kernels.evidence.slot_probe import fingerprints, probe_fingerp
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.store import layout
 from obikmer_dask.store.evidence.hashed import HashedLayer, HashedWriter
+from obikmer_dask.store.evidence.perfect_hash import slots_of
 from obikmer_dask.workspace import Workspace
 
 
@@ -36,7 +37,7 @@ class ApproxLayer(HashedLayer):
 
     def rows(self, piece: int, paths: np.ndarray) -> np.ndarray:
         entry, kmers = self.pieces[piece], canonical_kmers(paths, self.parameters.k)
-        return entry["first_row"] + self._slots(entry["kmer_hash"], kmers)
+        return entry["first_row"] + slots_of(self, entry["kmer_hash"], kmers)
 
 
 class ApproxWriter(HashedWriter):

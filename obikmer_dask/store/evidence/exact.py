@@ -34,11 +34,8 @@ class ExactWriter(HashedWriter):
     def _write_piece(self, piece: np.ndarray, paths: np.ndarray) -> np.ndarray | None:
         paths, starts, places = self._in_input_order(paths)
         self._write_paths(piece, paths, starts)
-        self._write_pointers(piece, paths, starts)
-        return places
-
-    def _write_pointers(self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray) -> None:
         slots = self._hash_kmers(piece, canonical_kmers(paths, self.parameters.k))
         pointers = np.empty_like(slots)
-        point_to_rows(paths, starts, slots, pointers)
+        point_to_rows(slots, pointers)
         self._write_values(piece, pointers, max(int(piece["rows"]) - 1, 1).bit_length())
+        return places

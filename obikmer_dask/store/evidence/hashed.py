@@ -8,10 +8,10 @@ from obikmer_dask.kernels.bits.wide import WIDE
 from obikmer_dask.kernels.bits.words import pack
 from obikmer_dask.kernels.evidence.directory import PIECE, LayerData
 from obikmer_dask.kernels.evidence.path_stream import pack_paths, read_paths
-from obikmer_dask.kernels.evidence.ptrhash import Mphf, build_mphf, find_slots
 from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.store import layout
+from obikmer_dask.store.evidence.perfect_hash import verify_hash, write_hash
 from obikmer_dask.store.layer import Layer
 from obikmer_dask.store.layer_writer import LayerWriter
 
@@ -36,18 +36,7 @@ class HashedLayer(Layer):
 
     def verify_piece(self, piece: int, paths: np.ndarray) -> None:
         kmers = canonical_kmers(paths, self.parameters.k)
-        self._verify_bijection(self.pieces[piece]["kmer_hash"], kmers)
-
-    def _slots(self, mphf: np.void, keys: np.ndarray) -> np.ndarray:
-        """What one of the layer's perfect hash functions gives for each key."""
-        slots = np.empty(len(keys), np.int64)
-        if len(keys):
-            find_slots(self.data.mphf, mphf, keys, slots)
-        return slots
-
-    def _verify_bijection(self, mphf: np.void, keys: np.ndarray) -> None:
-        if len(keys) != mphf["keys"] or (np.bincount(self._slots(mphf, keys)) != 1).any():
-            raise self.damaged(layout.MPHF, "it does not give each key a slot of its own")
+        verify_hash(self, self.pieces[piece]["kmer_hash"], kmers)
 
 
 class HashedWriter(LayerWriter):
@@ -60,18 +49,8 @@ class HashedWriter(LayerWriter):
         piece["bases"] = self._files[layout.UNITIGS].write(bases)
         piece["starts"] = self._files[layout.UNITIG_INDEX].write(start_bits)
 
-    def _write_mphf(self, shape: np.ndarray, mphf: Mphf) -> None:
-        file = self._files[layout.MPHF]
-        for name, value in mphf.shape.items():
-            shape[name] = value
-        shape["pilots"] = file.write(mphf.pilots)
-        file.write(bytes(-len(mphf.pilots) % 8))
-        shape["remap"] = file.write(mphf.remap)
-
     def _hash_kmers(self, piece: np.ndarray, kmers: np.ndarray) -> np.ndarray:
-        mphf = build_mphf(kmers, self.workspace)
-        self._write_mphf(piece["kmer_hash"], mphf)
-        return mphf.slots
+        return write_hash(self._files[layout.MPHF], piece["kmer_hash"], kmers, self.workspace)
 
     def _write_values(self, piece: np.ndarray, values: np.ndarray, width: int) -> None:
         piece["values"] = self._files[self.READER.FILES[-1]].write(pack(values, width))

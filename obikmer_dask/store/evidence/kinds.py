@@ -7,6 +7,7 @@ from obikmer_dask.store.evidence.exact import ExactLayer, ExactWriter
 from obikmer_dask.store.evidence.sparse import SparseLayer, SparseWriter
 from obikmer_dask.store.layer import Layer
 from obikmer_dask.store.layer_writer import LayerWriter
+from obikmer_dask.store.version_1.anchors import AnchorLayer
 
 
 class Kind(NamedTuple):
@@ -25,4 +26,6 @@ KINDS = {
 
 def reader_of(meta: dict[str, Any]) -> type[Layer]:
     """The class that reads a layer, from its ``layer_meta.json``."""
+    if meta["evidence"] == "sparse" and "evidence.bin" in meta["files"]:
+        return AnchorLayer
     return KINDS[meta["evidence"]].reader

@@ -1,69 +1,110 @@
-"""Sparse evidence: a minimizer's slot leads to the places where it occurs."""
+"""Sparse evidence: paths are sorted by minimizer, so a path's place is what finds it."""
+
+from functools import cached_property
 
 import numpy as np
 
-from obikmer_dask.kernels.evidence.anchor import build_anchors
-from obikmer_dask.kernels.evidence.anchor_probe import probe_anchors
+from obikmer_dask.kernels.bits.ranges import pack_ranges, pack_samples
+from obikmer_dask.kernels.bits.words import pack
+from obikmer_dask.kernels.evidence.flank_packing import Sorted, sort_paths
+from obikmer_dask.kernels.evidence.flank_probe import probe_flanks
+from obikmer_dask.kernels.evidence.flanks import (
+    BLOCK_BITS,
+    MOST_PATHS,
+    PIECE,
+    FlankData,
+    read_paths,
+    shape_table,
+)
 from obikmer_dask.kernels.evidence.search import Search
-from obikmer_dask.kernels.evidence.slot_probe import probe_pointers
+from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.routing import find_minimizers
-from obikmer_dask.kernels.sequence.superkmer import canonical_kmers, lengths
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.store import layout
-from obikmer_dask.store.evidence.exact import ExactWriter
-from obikmer_dask.store.evidence.hashed import HashedLayer
-from obikmer_dask.store.layer import scheme_of
+from obikmer_dask.store.evidence.perfect_hash import verify_hash, write_hash
+from obikmer_dask.store.layer import Layer, scheme_of
+from obikmer_dask.store.layer_writer import LayerWriter
 from obikmer_dask.workspace import Workspace
 
 
-class SparseLayer(HashedLayer):
+class SparseLayer(Layer):
     """Reads sparse evidence."""
 
-    FILES = (layout.UNITIGS, layout.UNITIG_INDEX, layout.MPHF, layout.EVIDENCE)
+    LAYOUT = "flanks"
+    FILES = (layout.UNITIGS, layout.MPHF, layout.UNITIG_INDEX)
+    PATH_FILES = (layout.UNITIGS, layout.UNITIG_INDEX)
+    DIRECTORY_FILE = layout.UNITIG_INDEX
+    PIECE = PIECE
+
+    @cached_property
+    def _data(self) -> FlankData:
+        scheme, (flanks, mphf, index) = scheme_of(self.parameters), map(self.mapped, self.FILES)
+        return FlankData(self.pieces, flanks, index, mphf, shape_table(scheme.k, scheme.m))
+
+    def paths(self, piece: int) -> np.ndarray:
+        self.relax()
+        paths = np.empty((self.pieces[piece]["paths"], 2), word_type(self.parameters.k))
+        if not read_paths(self._data, piece, scheme_of(self.parameters), paths):
+            raise self.damaged(layout.UNITIG_INDEX, "its paths do not add up")
+        return paths
 
     def probe(self, search: Search, workspace: Workspace) -> None:
-        scheme = scheme_of(self.parameters)
         for batch in self._batches(search, workspace):
-            if probe_anchors(self.data, *batch, search, scheme):
-                probe_pointers(self.data, *batch, search, scheme.k)
+            probe_flanks(self._data, *batch, search, scheme_of(self.parameters))
 
     def verify_piece(self, piece: int, paths: np.ndarray) -> None:
-        scheme, entry = scheme_of(self.parameters), self.pieces[piece]
-        kmers = canonical_kmers(paths, scheme.k)
-        if entry["minimizer_hash"]["keys"]:
-            minimizers = find_minimizers(paths, scheme)[0].astype(np.uint64)
-            self._verify_bijection(entry["minimizer_hash"], np.unique(minimizers))
-            kmers = kmers[np.repeat(self._is_heavy(entry, minimizers), lengths(paths))]
-        self._verify_bijection(entry["kmer_hash"], kmers)
-
-    def _is_heavy(self, entry: np.void, minimizers: np.ndarray) -> np.ndarray:
-        """Which of a piece's minimizers have their k-mers hashed one by one."""
-        width, slots = int(entry["anchor_width"]), self._slots(entry["minimizer_hash"], minimizers)
-        packed = self.data.evidence[entry["anchors"] : entry["more"]]
-        bits = np.unpackbits(packed, count=entry["anchor_count"] * width, bitorder="little")
-        return bits.reshape(-1, width)[slots].sum(axis=1) == width
+        minimizers = find_minimizers(paths, scheme_of(self.parameters))[0]
+        _, groups, sizes = np.unique(minimizers, return_inverse=True, return_counts=True)
+        if len(sizes) != self.pieces[piece]["groups"]["count"]:
+            raise self.damaged(layout.UNITIGS, "a path does not have the minimizer of its place")
+        heavy = canonical_kmers(paths[sizes[groups] > MOST_PATHS], self.parameters.k)
+        verify_hash(self, self.pieces[piece]["kmer_hash"], heavy)
 
 
-class SparseWriter(ExactWriter):
+class SparseWriter(LayerWriter):
     """Writes sparse evidence."""
 
-    READER = SparseLayer  # type: ignore[assignment]
+    READER = SparseLayer
 
-    def _write_piece(self, piece: np.ndarray, paths: np.ndarray) -> np.ndarray | None:
-        paths, starts, places = self._in_input_order(paths)
-        self._write_paths(piece, paths, starts)
-        if not piece["is_split"]:
-            heavy = self._write_anchors(piece, paths, starts)
-            paths, starts = paths.take(heavy, axis=0), starts[heavy]
-        if len(paths):
-            self._write_pointers(piece, paths, starts)
-        return places
+    def _write_piece(self, piece: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        scheme, index = scheme_of(self.parameters), self._files[layout.UNITIG_INDEX]
+        laid, piece["repeats"] = sort_paths(paths, int(piece["rows"]), scheme, self.workspace)
+        piece["paths"] = len(laid.keys)
+        piece["flanks"] = self._files[layout.UNITIGS].write(laid.flanks)
+        self._write_routes(piece, laid.routes)
+        self._write_ranges(piece["groups"], laid.groups - np.arange(len(laid.groups)))
+        piece["block_rows"] = index.write(pack_samples(laid.starts))
+        shape_width = (len(shape_table(scheme.k, scheme.m)) - 1).bit_length()
+        piece["shapes"] = index.write(pack(laid.shapes, shape_width))
+        self._write_heavy_groups(piece, laid)
+        return laid.places
 
-    def _write_anchors(
-        self, piece: np.ndarray, paths: np.ndarray, starts: np.ndarray
-    ) -> np.ndarray:
-        anchors = build_anchors(paths, starts, scheme_of(self.parameters), self.workspace)
-        self._write_mphf(piece["minimizer_hash"], anchors.mphf)
-        piece["anchors"] = self._files[layout.EVIDENCE].write(anchors.entries)
-        piece["anchor_width"], piece["anchor_count"] = anchors.width, anchors.size
-        piece["more"] = self._files[layout.EVIDENCE].write(anchors.more)
-        return anchors.heavy
+    def _write_ranges(self, stored: np.ndarray, bounds: np.ndarray) -> None:
+        stored["count"], stored["items"] = len(bounds) - 1, bounds[-1]
+        stored["bits"], stored["samples"] = map(
+            self._files[layout.UNITIG_INDEX].write, pack_ranges(bounds)
+        )
+
+    def _write_routes(self, piece: np.ndarray, routes: np.ndarray) -> None:
+        """The width of the lows leaves between 2/3 and 4/3 of a bucket for each route."""
+        offsets = routes - routes[0]
+        width = min(max((3 * int(offsets[-1]) // (4 * len(routes))).bit_length(), 1), 31)
+        self._write_ranges(piece["buckets"], np.append(0, np.bincount(offsets >> width).cumsum()))
+        lows = pack(offsets & ((1 << width) - 1), width)
+        piece["first_route"], piece["low_width"] = routes[0], width
+        piece["lows"] = self._files[layout.UNITIG_INDEX].write(lows)
+
+    def _write_heavy_groups(self, piece: np.ndarray, laid: Sorted) -> None:
+        sizes = np.diff(laid.groups)
+        if not len(heavy := np.flatnonzero(sizes > MOST_PATHS)):
+            return
+        sizes = sizes[heavy]
+        firsts = np.repeat(laid.groups[heavy], sizes)
+        paths = firsts + np.arange(len(firsts)) - np.repeat(sizes.cumsum() - sizes, sizes)
+        records = laid.records.take(laid.keys[paths].astype(np.uint32), axis=0)
+        kmers, file = canonical_kmers(records, self.parameters.k), self._files[layout.MPHF]
+        slots = write_hash(file, piece["kmer_hash"], kmers, self.workspace)
+        blocks, values = (paths >> BLOCK_BITS) - (firsts >> BLOCK_BITS), np.empty_like(slots)
+        values[slots] = np.repeat(blocks, laid.starts[paths + 1] - laid.starts[paths])
+        piece["value_width"] = width = int(blocks.max()).bit_length()
+        piece["values"] = file.write(pack(values, width))

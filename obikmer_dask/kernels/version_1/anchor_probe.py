@@ -1,4 +1,11 @@
-"""Find whole super-kmers through the anchors of their minimizer."""
+"""Find whole super-kmers through the anchors of their minimizer, in sparse layers of version 1.
+
+An anchor is an occurrence of a minimizer in a path: the first row that holds it, the base at which
+it starts in that k-mer (5 bits), and whether it is written as its reverse complement (1 bit).
+Entry s is the first anchor of the minimizer in slot s. Where bit e of `more` is set, the same
+minimizer has another, at entry ``minimizers + rank(e)``. A minimizer with too many is *heavy*: its
+entry is all ones, and its k-mers are hashed one by one.
+"""
 
 import numpy as np
 from numpy import uint64
@@ -13,7 +20,6 @@ from obikmer_dask.kernels.bits.words import (
     read_packed,
     signed,
 )
-from obikmer_dask.kernels.evidence.anchor import ANCHOR_BITS, strand_of
 from obikmer_dask.kernels.evidence.directory import LayerData
 from obikmer_dask.kernels.evidence.path_stream import (
     locate,
@@ -24,6 +30,7 @@ from obikmer_dask.kernels.evidence.path_stream import (
 from obikmer_dask.kernels.evidence.ptrhash import bucket_of, function_of, hash_key, slot_of
 from obikmer_dask.kernels.evidence.search import BATCH, Search, align, record_of
 from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.sequence.kmer import reverse_complement
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, Scheme
 from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
@@ -32,9 +39,11 @@ from obikmer_dask.kernels.sequence.superkmer import (
     TAIL,
     flip,
     length_of,
+    mmer_of,
     tag_of,
 )
 
+_ANCHOR_BITS = 6  # below its row
 _HEADS, _TAILS, _BASES, _HASHED = range(4)  # rows of `Search.words`
 
 
@@ -64,7 +73,8 @@ def _orient(probes: np.ndarray, search: Search, scheme: Scheme) -> None:
     for i in range(len(probes)):
         head, tail = probes[i, HEAD], probes[i, TAIL]
         base = tag_of(tail) >> CELL_BITS
-        own = uint64(2 * i + strand_of(head, tail, base, scheme))
+        mmer = mmer_of(head, tail, base, scheme.k, scheme.m)
+        own = uint64(2 * i + signed(reverse_complement(mmer, scheme.m) < mmer))
         heads[own], tails[own], bases[own] = head, tail, 2 * base
         heads[own ^ ONE], tails[own ^ ONE] = flip(head, tail, scheme.k)
         bases[own ^ ONE] = 2 * (scheme.k - scheme.m + length_of(tail) - 1 - base) + 1
@@ -91,16 +101,16 @@ def _follow_chains(
     while count:
         for i in range(signed(count)):
             anchors[i] = anchor = read_packed(data, offset, width, entries[i])
-            prefetch_row(unitigs, anchor >> ANCHOR_BITS)
+            prefetch_row(unitigs, anchor >> _ANCHOR_BITS)
             prefetch(data, rank_word(more, entries[i]))
         for i in range(signed(count)):
-            positions[i] = position = locate(unitigs, min(anchors[i] >> ANCHOR_BITS, last_row))
+            positions[i] = position = locate(unitigs, min(anchors[i] >> _ANCHOR_BITS, last_row))
             prefetch_bases(unitigs, position - 8, position + 2 * k)
         for i in range(signed(count)):
             owner, anchor = uint64(owners[i]), anchors[i]
             side = owner << 1 | uint64(anchor & 1)
             base, step = signed(bases[side] >> 1), 1 - 2 * signed(bases[side] & ONE)
-            index, row = base - (anchor >> 1 & 31), min(anchor >> ANCHOR_BITS, last_row)
+            index, row = base - (anchor >> 1 & 31), min(anchor >> _ANCHOR_BITS, last_row)
             record, superkmer = record_of(probes[owner]), (heads[side], tails[side])
             align(
                 unitigs, search, record, superkmer, step, min(index, MAX_KMERS), row, positions[i]

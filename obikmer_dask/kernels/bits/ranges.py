@@ -1,0 +1,114 @@
+"""Consecutive ranges in a bit for each range and a bit for each item, as in Elias-Fano codes.
+
+Range i starts at item b(i), so bit b(i) + i is set; one more bit closes the last. Every sixteenth
+b(i) is stored as well, and a search starts from there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+
+from obikmer_dask.kernels.bits.intrinsics import leading_zeros, load_word, popcount, trailing_zeros
+from obikmer_dask.kernels.bits.words import ONE, low_bits, pack, read_packed, signed
+from obikmer_dask.kernels.jit import inline, kernel
+
+RANGES = np.dtype([(name, "<i8") for name in ("count", "items", "bits", "samples")])
+"""Stored ranges. The last two fields are byte offsets in their file."""
+
+_SAMPLE_BITS = 4
+_WINDOW = 56  # bits that one load gives at any position
+_BYTES = uint64(0x0101010101010101)
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, stable=True).astype(np.uint8)
+
+
+class Ranges(NamedTuple):
+    """The bytes of a file, and the fields of `RANGES` in registers."""
+
+    data: np.ndarray
+    size: int
+    items: int
+    bits: int
+    samples: int
+    width: int
+
+
+@inline
+def width_of(largest: int) -> int:
+    """The bits of a packed array whose items go up to `largest`."""
+    return 64 - leading_zeros(uint64(largest) | ONE)
+
+
+def pack_samples(bounds: np.ndarray) -> np.ndarray:
+    """Every sixteenth of some increasing numbers, at the `width_of` the last."""
+    return pack(bounds[:: 1 << _SAMPLE_BITS].astype(uint32), int(bounds[-1] | 1).bit_length())
+
+
+@kernel
+def _mark(bounds: np.ndarray, words: np.ndarray) -> None:
+    for i in range(len(bounds)):
+        words[uint64(bounds[i] + i >> 6)] |= ONE << (bounds[i] + i & 63)
+
+
+def pack_ranges(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bits and the samples of the ranges between ``int64`` `bounds`, which start with 0."""
+    words = np.zeros((int(bounds[-1]) + len(bounds) + 63) // 64, uint64)
+    _mark(bounds, words)
+    return words, pack_samples(bounds)
+
+
+@inline
+def ranges_of(data: np.ndarray, stored: np.void) -> Ranges:
+    sections = stored["bits"], stored["samples"]
+    return Ranges(data, stored["count"], stored["items"], *sections, width_of(stored["items"]))
+
+
+@inline
+def _window(ranges: Ranges, position: int) -> uint64:
+    word = load_word(ranges.data, ranges.bits + (position >> 3))
+    return word >> (position & 7) & low_bits(_WINDOW)
+
+
+@inline
+def _select(word: uint64, skipped: int) -> int:
+    """Where the set bit is that has so many below it (Vigna, 2008)."""
+    counts = word - (word >> 1 & _BYTES * uint64(0x55))
+    counts = (counts & _BYTES * uint64(0x33)) + (counts >> 2 & _BYTES * uint64(0x33))
+    sums = (counts + (counts >> 4) & _BYTES * uint64(0x0F)) * _BYTES  # up to each byte
+    shift = 8 * popcount((uint64(skipped | 0x80) * _BYTES - sums) & _BYTES << 7) & 63
+    inside = skipped - signed(sums << 8 >> shift) & 7
+    return shift + signed(_SET_BITS[word >> shift & low_bits(8), uint64(inside)])
+
+
+@inline
+def range_at(ranges: Ranges, number: int) -> tuple[int, int]:
+    """The first item of a range and the one after its last: within the items, whatever the bits."""
+    skipped, last = number & (1 << _SAMPLE_BITS) - 1, ranges.size + ranges.items
+    sample = read_packed(ranges.data, ranges.samples, ranges.width, number >> _SAMPLE_BITS)
+    position = min(sample + number - skipped, last)
+    word = _window(ranges, position)
+    while popcount(word) <= skipped and position < last:
+        position, skipped = position + _WINDOW, skipped - popcount(word)
+        word = _window(ranges, position)
+    position = following = min(position + _select(word, skipped), last)
+    word = _window(ranges, following + 1)
+    while not word and following < last:
+        following += _WINDOW
+        word = _window(ranges, following + 1)
+    stop = min(max(following + trailing_zeros(word) - number, 0), ranges.items)
+    return min(max(position - number, 0), stop), stop
+
+
+@inline
+def read_bounds(ranges: Ranges, bounds: np.ndarray) -> bool:
+    """Decode all the bounds. Return whether the bits made sense."""
+    found = 0
+    for position in range(0, ranges.size + ranges.items + 1, 64):
+        word = load_word(ranges.data, ranges.bits + (position >> 3))
+        if found + popcount(word) > len(bounds):
+            return False
+        while word:
+            bounds[uint64(found)] = position + trailing_zeros(word) - found
+            word &= word - ONE
+            found += 1
+    return found == len(bounds) and bounds[0] == 0 and bounds[found - 1] == ranges.items

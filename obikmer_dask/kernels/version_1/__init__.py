@@ -1,0 +1,1 @@
+"""Kernels that only read format version 1."""
