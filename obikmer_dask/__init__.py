@@ -17,6 +17,7 @@ from obikmer_dask.errors import (
 from obikmer_dask.version import __version__
 
 if TYPE_CHECKING:
+    from obikmer_dask.analysis.histograms import fit_spectrum
     from obikmer_dask.analysis.summary import Info
     from obikmer_dask.collection import Collection
     from obikmer_dask.collection.creation import (
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
         open_collection,
     )
     from obikmer_dask.reading.sheet import read_sample_sheet
-    from obikmer_dask.stats.coverage import GenomeEstimate
     from obikmer_dask.stats.false_positives import FalsePositiveRates, estimate_false_positives
+    from obikmer_dask.stats.genome.estimate import GenomeEstimate
 
 __all__ = [
     "ClusterError",
@@ -42,6 +43,7 @@ __all__ = [
     "__version__",
     "build_collection",
     "estimate_false_positives",
+    "fit_spectrum",
     "merge_collections",
     "open_collection",
     "read_sample_sheet",
@@ -51,10 +53,11 @@ __all__ = [
 _HOMES = {
     "Collection": "collection",
     "FalsePositiveRates": "stats.false_positives",
-    "GenomeEstimate": "stats.coverage",
+    "GenomeEstimate": "stats.genome.estimate",
     "Info": "analysis.summary",
     "build_collection": "collection.creation",
     "estimate_false_positives": "stats.false_positives",
+    "fit_spectrum": "analysis.histograms",
     "merge_collections": "collection.creation",
     "open_collection": "collection.creation",
     "read_sample_sheet": "reading.sheet",

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import click
 
-from obikmer_dask.cli import comparing, deriving, describing, exporting, querying, writing
+from obikmer_dask.cli import comparing, deriving, describing, exporting, genomes, querying, writing
 from obikmer_dask.errors import ObikmerError, ParameterError
 from obikmer_dask.version import __version__
 
@@ -21,6 +21,7 @@ _SECTIONS = {
     "Combine": deriving.COMMANDS,
     "Query": querying.COMMANDS,
     "Describe": describing.COMMANDS,
+    "Genomes": genomes.COMMANDS,
     "Compare": comparing.COMMANDS,
     "Export": exporting.COMMANDS,
 }

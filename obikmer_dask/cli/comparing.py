@@ -122,18 +122,6 @@ def plot_distances(collection: "Collection", output: str, **keywords: Any) -> No
     collection.plot_distances(**keywords).savefig(output)
 
 
-@click.command("plot-spectrum")
-@options.on_collection
-@click.argument("labels", metavar="[LABEL]...", nargs=-1)
-@image
-def plot_spectrum(collection: "Collection", labels: tuple[str, ...], output: str) -> None:
-    """Plot the spectra of samples, with their valleys and peaks.
-
-    By default, of all. In place of labels, an expression such as 'species=a|b' chooses them.
-    """
-    collection.plot_spectrum(labels[0] if len(labels) == 1 else labels or None).savefig(output)
-
-
 @click.command("plot-sharing-spectrum")
 @options.on_collection
 @image
@@ -160,7 +148,6 @@ COMMANDS = [
     sharing_spectrum,
     joint_spectrum,
     plot_distances,
-    plot_spectrum,
     plot_sharing_spectrum,
     plot_joint_spectrum,
 ]

@@ -42,19 +42,6 @@ def spectrum(collection: "Collection", labels: tuple[str, ...]) -> None:
     print_rows(row[len(labels) == 1 :] for row in [["sample", "count", "kmers"], *rows])
 
 
-@click.command("estimate-genome")
-@options.on_collection
-@click.argument("labels", metavar="[LABEL]...", nargs=-1)
-def estimate_genome(collection: "Collection", labels: tuple[str, ...]) -> None:
-    """Print each sample's error valley, coverage peak and genome size, as TSV."""
-    estimates = {label: collection.estimate_genome(label) for label in labels or collection.labels}
-    rows = (
-        [label, e.valley, e.peak, e.genome_size, None if e.peak else e]
-        for label, e in estimates.items()
-    )
-    print_rows([["sample", "valley", "peak", "genome_size", "note"], *rows])
-
-
 @click.command()
 @options.on_collection
 @options.computes
@@ -85,4 +72,4 @@ def estimate(folder: str | None, **keywords: Any) -> None:
     print_rows([["kmer_rate", "read_rate"], [f"{rate:.6g}" for rate in rates]])
 
 
-COMMANDS = [info, samples, spectrum, estimate_genome, verify, estimate]
+COMMANDS = [info, samples, spectrum, verify, estimate]

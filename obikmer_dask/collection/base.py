@@ -11,7 +11,8 @@ from obikmer_dask.errors import CollectionError, ParameterError
 from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.runtime.memory import cache_bytes
-from obikmer_dask.stats.coverage import GenomeEstimate, estimate_genome
+from obikmer_dask.stats.genome.estimate import GenomeEstimate
+from obikmer_dask.stats.genome.fitting import fit_genome
 from obikmer_dask.store import cache
 from obikmer_dask.store.manifest import Manifest, read_manifest
 from obikmer_dask.store.snapshot import Snapshot
@@ -129,15 +130,19 @@ class Described:
         counts, kmers = self._spectrum(label).T
         return pd.Series(kmers, pd.Index(counts, name="count"), name="kmers")
 
-    def estimate_genome(self, label: str) -> GenomeEstimate:
-        """The error valley, coverage peak and genome size that a sample's spectrum shows.
+    def estimate_genome(
+        self, label: str, *, ploidy: int | None = None, max_count: int | None = None
+    ) -> GenomeEstimate:
+        """The size, heterozygosity and repeats of a sample's genome, from its `spectrum`.
+
+        The keywords are those of `fit_spectrum`.
 
         Examples
         --------
         >>> print(bees.estimate_genome("dwv"))
         no coverage peak, as in an assembly or a skim
         """
-        return estimate_genome(self._spectrum(label))
+        return fit_genome(self._spectrum(label), self.k, ploidy, max_count).estimate
 
     def info(self) -> Info:
         """A dictionary of parameters, samples, layers, stage times and bits a k-mer by component.

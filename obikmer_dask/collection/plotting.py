@@ -6,6 +6,7 @@ from obikmer_dask.analysis.cross_spectra import joint_spectrum, sharing_spectrum
 from obikmer_dask.analysis.selection import Group, resolve_group
 from obikmer_dask.collection.comparing import Comparing
 from obikmer_dask.plots import curves, heat_map
+from obikmer_dask.plots.spectrum import plot_spectra
 from obikmer_dask.runtime.execution import Execution, RunOptions
 
 if TYPE_CHECKING:
@@ -19,15 +20,24 @@ class Plotting(Comparing):
     Each method draws in `ax`, or else in a new matplotlib figure, and returns the figure.
     """
 
-    def plot_spectrum(self, labels: Group | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot each sample's `spectrum` with its valley and peak, from the state ``"counted"`` on.
+    def plot_spectrum(
+        self,
+        labels: Group | None = None,
+        *,
+        ax: "Axes | None" = None,
+        ploidy: int | None = None,
+        max_count: int | None = None,
+    ) -> "Figure":
+        """Plot each sample's `spectrum` with its fitted model, from the state ``"counted"`` on.
 
         Parameters
         ----------
         labels : label, list of labels or metadata expression, optional
             The samples; by default all.
         ax : matplotlib Axes, optional
-            Where to draw; by default in a new figure.
+            Where to draw, on logarithmic axes. A new figure also has linear ones around the peaks.
+        ploidy, max_count : int, optional
+            As for `estimate_genome`.
 
         Examples
         --------
@@ -37,7 +47,8 @@ class Plotting(Comparing):
         chosen = (
             known if labels is None else [known[n] for n in resolve_group(self._opened, labels)]
         )
-        return curves.plot_spectra({label: self._spectrum(label) for label in chosen}, ax)
+        spectra = {label: self._spectrum(label) for label in chosen}
+        return plot_spectra(spectra, self.k, ax, ploidy, max_count)
 
     def plot_sharing_spectrum(
         self, *, ax: "Axes | None" = None, **options: Unpack[RunOptions]
@@ -63,7 +74,7 @@ class Plotting(Comparing):
         >>> bees.plot_joint_spectrum("dwv", "vdv1").savefig("joint.png")
         """
         joint = joint_spectrum(self._snapshot, a, b, Execution.of(options))
-        return curves.plot_joint(joint, (a, b), ax)
+        return curves.plot_joint(joint, (a, b), self.k, ax)
 
     def plot_distances(
         self, metric: str = "jaccard", *, ax: "Axes | None" = None, **options: Unpack[RunOptions]

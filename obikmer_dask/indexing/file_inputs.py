@@ -13,6 +13,7 @@ from obikmer_dask.indexing.scatter import scatter_files
 from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
 from obikmer_dask.reading.plan import ReadingPlan, plan_reading
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.stats.genome.threshold import Origin
 from obikmer_dask.store import layout
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.transaction import Transaction
@@ -59,6 +60,15 @@ class FileInputs:
             Sample(sample.label, {key: text for key, text in sample.metadata.items() if text})
             for sample in self._plan.samples
         ]
+
+    def origins(self, samples: int) -> list[Origin]:
+        """What the files tell of each sample. A job that resumes without them cannot know."""
+        if self._per_record:
+            return [Origin(records=1)] * samples
+        if self._missing is not None:
+            return [Origin()] * samples
+        plan = getattr(self, "_plan", None) or plan_reading(self._files)
+        return list(map(Origin.of, plan.is_reads, plan.records, plan.bases))
 
     def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
         """Run the plan. Its tasks must all have read the same version of each file."""

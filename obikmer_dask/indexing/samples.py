@@ -2,22 +2,27 @@
 
 import operator
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from obikmer_dask.errors import ObikmerWarning, ParameterError
+from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.scatter_collection import Source
 from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.reading.inputs import MAX_SAMPLES
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session
-from obikmer_dask.stats.coverage import estimate_genome
+from obikmer_dask.stats.genome.threshold import choose_threshold
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.store.spectrum_files import without_spectrum
+
+_MOST_DOUBTS = 20
 
 
 def number_samples(old: list[Sample], new: list[Sample], accumulate: bool) -> list[int]:
@@ -39,15 +44,28 @@ def check_sample_count(samples: int) -> None:
         raise ParameterError(f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}")
 
 
-def choose_bounds(pipeline: Pipeline, bounds: Bounds) -> np.ndarray:
+def choose_bounds(pipeline: Pipeline, inputs: FileInputs, bounds: Bounds) -> np.ndarray:
     """The draft's samples × (least, most) counts. Choosing them takes a pass that only counts."""
     chosen = np.full((len(pipeline.draft.samples), 2), bounds.max_count or MAX_COUNT)
     if bounds.min_count == "auto":
         spectra = pipeline.count().each(len(chosen))
-        chosen[:, 0] = [estimate_genome(spectrum).valley or 1 for spectrum in spectra]
+        k, origins = pipeline.draft.parameters.k, inputs.origins(len(chosen))
+        chosen[:, 0], doubts = zip(*map(choose_threshold, spectra, repeat(k), origins), strict=True)
+        _warn_of_doubts(pipeline.draft.labels, doubts)
     else:
         chosen[:, 0] = bounds.min_count
     return chosen
+
+
+def _warn_of_doubts(labels: list[str], doubts: Sequence[str]) -> None:
+    """Give the figures of the first few samples, and the labels of all the others."""
+    doubted = [(label, doubt) for label, doubt in zip(labels, doubts, strict=True) if doubt]
+    texts = [f"for sample {label!r} {doubt}" for label, doubt in doubted[:_MOST_DOUBTS]]
+    if others := [repr(label) for label, _ in doubted[_MOST_DOUBTS:]]:
+        texts.append(f"is also in doubt for {len(others):,} more: {', '.join(others)}")
+    for text in texts:
+        advice = "Look at the plot of the spectrum, and give min_count a number if need be"
+        warnings.warn(f"min_count='auto' {text}. {advice}", ObikmerWarning, stacklevel=2)
 
 
 def counted(

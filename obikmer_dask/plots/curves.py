@@ -1,70 +1,19 @@
-"""Spectra: of single samples, of sharing, and of two samples jointly."""
+"""Spectra: of sharing, and of two samples jointly."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from obikmer_dask.plots.canvas import add_legend, canvas, literal, whole_ticks
-from obikmer_dask.stats.coverage import estimate_genome
+from obikmer_dask.plots.canvas import canvas, literal, whole_ticks
+from obikmer_dask.stats.genome.landmarks import peak_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DASHES = ("-", "--", ":", "-.")
-_COLOURS = 10
-_MOST_IN_LEGEND = _COLOURS * len(_DASHES)
 _MOST_BARS = 100
 _MOST_CELLS = 200
 _MOST_COPIES = 3
-
-
-def plot_spectra(spectra: dict[str, np.ndarray], ax: "Axes | None") -> "Figure":
-    """Draw rows of (count, k-mers) by label, on logarithmic axes."""
-    from matplotlib.ticker import LogLocator
-
-    is_crowded, is_own = len(spectra) > _MOST_IN_LEGEND, ax is None
-    figure, ax = canvas(ax, (7.5, 4.5 + (0 if is_crowded else 0.18 * len(spectra))))
-    entries, peaks = [], 0
-    for number, (label, spectrum) in enumerate(spectra.items()):
-        colour, dash = f"C{number % _COLOURS}", _DASHES[number // _COLOURS % len(_DASHES)]
-        (line,) = ax.plot(*_with_gaps(spectrum), color=colour, ls=dash, marker=".", markersize=3)
-        estimate = estimate_genome(spectrum)
-        entries.append((line, f"{literal(label)}: {estimate if len(spectrum) else 'no k-mers'}"))
-        for count, marker in ((estimate.valley, "v"), (estimate.peak, "^")):
-            if count is not None:
-                height = max(spectrum[spectrum[:, 0] == count, 1].sum(), 1)
-                ax.plot(count, height, marker, color=colour, markeredgecolor="black", zorder=3)
-        peaks += estimate.peak is not None
-
-    largest = np.max([spectrum.max(axis=0, initial=10) for spectrum in spectra.values()], axis=0)
-    ax.set(xlim=(0.8, 1.3 * largest[0]), ylim=(0.6, 2 * largest[1]), xscale="log", yscale="log")
-    ax.set(xlabel="count", ylabel="distinct k-mers")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if largest[0] < 1000 else (1,)))
-    ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.xaxis.set_minor_formatter("")
-    ax.grid(alpha=0.3)
-    if is_crowded:
-        ax.set_title(f"{len(spectra):,} samples, {peaks or 'none'} with a coverage peak")
-        entries = []
-    if peaks:
-        entries += [(_key("v"), "error valley"), (_key("^"), "coverage peak")]
-    if entries:
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "frameon": False}
-        add_legend(ax, entries, **(below if is_own and len(entries) > 4 else {"loc": "best"}))
-    return figure
-
-
-def _with_gaps(spectrum: np.ndarray) -> np.ndarray:
-    """Counts and heights, with the line broken over the counts that no k-mer has."""
-    gaps = np.flatnonzero(np.diff(spectrum[:, 0]) > 1) + 1
-    return np.insert(spectrum.astype(float), gaps, np.nan, axis=0).T
-
-
-def _key(marker: str) -> Any:
-    from matplotlib.lines import Line2D
-
-    return Line2D([], [], marker=marker, linestyle="", color="white", markeredgecolor="black")
 
 
 def plot_sharing(kmers: np.ndarray, ax: "Axes | None") -> "Figure":
@@ -83,11 +32,11 @@ def plot_sharing(kmers: np.ndarray, ax: "Axes | None") -> "Figure":
     return figure
 
 
-def plot_joint(joint: np.ndarray, labels: tuple[str, str], ax: "Axes | None") -> "Figure":
+def plot_joint(joint: np.ndarray, labels: tuple[str, str], k: int, ax: "Axes | None") -> "Figure":
     """Draw rows of (count, count, k-mers): as curves for reads and an assembly, else as a map."""
     figure, ax = canvas(ax)
     names = [literal(label) for label in labels]
-    peaks = [estimate_genome(_marginal(joint, side)).peak for side in (0, 1)]
+    peaks = [peak_of(_marginal(joint, side), k) for side in (0, 1)]
     limits = [3 * peak if peak else _usual_limit(joint, side) for side, peak in enumerate(peaks)]
     if peaks[0] and not peaks[1]:
         _draw_copies(ax, joint, names, limits[0])

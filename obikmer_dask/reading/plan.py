@@ -12,7 +12,8 @@ from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.reading import bgzf
 from obikmer_dask.reading.compression import Codec
 from obikmer_dask.reading.cuts import find_cuts, leading_reads
-from obikmer_dask.reading.formats.fastx import FASTQ
+from obikmer_dask.reading.formats.fastx import FASTA, FASTQ
+from obikmer_dask.reading.formats.genbank import GENBANK
 from obikmer_dask.reading.inputs import SampleInput, is_stream
 from obikmer_dask.reading.record_samples import split_by_record
 from obikmer_dask.reading.sniff import HEAD_BYTES, Sniffed, sniff
@@ -41,12 +42,15 @@ class ReadingPlan:
         The estimated bases of each sample.
     is_reads : list of bool
         Whether each sample has a FASTQ file.
+    records : list of float
+        Roughly how many records each sample has; infinite where its format gives no clue.
     """
 
     samples: list[SampleInput]
     tasks: list[tuple[Chunk, ...]]
     bases: list[int]
     is_reads: list[bool]
+    records: list[float]
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class _File:
     sample: int
     text_bytes: int
     bases: int
+    records: float
 
 
 def plan_reading(
@@ -86,7 +91,9 @@ def plan_reading(
     chunks: list[Chunk] = []
     costs: list[float] = []
     bases, is_reads = [0] * len(samples), [False] * len(samples)
+    records = [0.0] * len(samples)
     for file in files:
+        records[file.sample] += file.records
         bases[file.sample] += file.bases
         is_reads[file.sample] |= file.source.format.is_reads
         whole = Chunk(file.source, file.sample, file.bases, block_bytes)
@@ -96,8 +103,8 @@ def plan_reading(
     if sample_per_record:
         _warn_of_empty_files(files)
         samples, chunks, bases = split_by_record(samples, chunks)
-        is_reads = [False] * len(samples)
-    return ReadingPlan(list(samples), _bundle(chunks, costs, chunk_bytes), bases, is_reads)
+        is_reads, records = [False] * len(samples), [1.0] * len(samples)
+    return ReadingPlan(list(samples), _bundle(chunks, costs, chunk_bytes), bases, is_reads, records)
 
 
 def _setting(key: str, given: int | None = None) -> int | None:
@@ -129,7 +136,16 @@ def _survey(sample: SampleInput, index: int, path: str) -> _File:
             stacklevel=2,
         )
     text_bytes = _estimate_text_bytes(file)
-    return _File(source, index, text_bytes, round(text_bytes * _estimate_bases_per_byte(file)))
+    bases = round(text_bytes * _estimate_bases_per_byte(file))
+    return _File(source, index, text_bytes, bases, _estimate_records(file, text_bytes))
+
+
+def _estimate_records(file: Sniffed, text_bytes: int) -> float:
+    """As if all were like those of the head: too many, where the first is longer than the head."""
+    marks = {FASTA: b">", GENBANK: b"LOCUS ", EMPTY: b">"}
+    if (mark := marks.get(file.source.format)) is None:
+        return math.inf
+    return file.head.count(mark) * text_bytes / max(len(file.head), 1)
 
 
 def _estimate_text_bytes(file: Sniffed) -> int:

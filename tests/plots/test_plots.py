@@ -8,7 +8,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from obikmer_dask import CollectionError
-from obikmer_dask.plots import curves, heat_map
+from obikmer_dask.plots import heat_map
+from obikmer_dask.plots.spectrum import plot_spectra
+from simulated_spectra import genome, sequenced, spectrum_of
 from support import build, mutated, random_dna, relatives, run
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::obikmer_dask.ObikmerWarning")
@@ -30,7 +32,7 @@ def drawn(figure):
 
 
 def texts(artists):
-    return [artist.get_text().replace(r"\$", "$") for artist in artists]
+    return [artist.get_text().replace(r"\$", "$").replace("\n", " ") for artist in artists]
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +56,22 @@ def test_spectra_of_a_counted_collection(tmp_path):
         build(tmp_path, SAMPLES, "early.obk", stop_after="scatter").plot_spectrum()
 
 
+def test_the_model_lies_over_the_data_on_both_kinds_of_axes():
+    rng = np.random.default_rng(0)
+    spectrum = spectrum_of(*sequenced(rng, genome(rng, 50_000, 21, 2, 0.01), 25, 21))
+    figure = plot_spectra({"diploid": spectrum}, 21, None)
+    drawn(figure)
+    assert [ax.get_yscale() for ax in figure.axes] == ["log", "linear"]
+    legend = texts(figure.axes[1].get_legend().get_texts())
+    assert legend[:4] == ["model", "errors", "in 1 of 2 haplotypes", "in 2 of 2 haplotypes"]
+    for ax in figure.axes:
+        model = dict(ax.lines[-1].get_xydata().tolist())
+        for count in (25, 50):
+            assert model[count] == pytest.approx(dict(spectrum.tolist())[count], rel=0.1)
+
+
 def test_too_many_spectra_for_a_legend():
-    ax = drawn(curves.plot_spectra({f"s{n}": np.array([[1, 9]]) for n in range(50)}, None))
+    ax = drawn(plot_spectra({f"s{n}": np.array([[1, 9]]) for n in range(50)}, 21, None))
     assert ax.get_title() == "50 samples, none with a coverage peak"
 
 

@@ -1,0 +1,85 @@
+"""The commands that read a genome off a spectrum."""
+
+import os
+from typing import Any
+
+import click
+
+import obikmer_dask
+from obikmer_dask.cli import options
+from obikmer_dask.cli.comparing import image
+from obikmer_dask.cli.printing import print_rows
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.paths import expanded
+
+_COLUMNS = ["valley", "peak", "genome_size", "note"]
+_COLUMNS += ["ploidy", "heterozygosity", "repeat_fraction", "error_rate"]
+
+_spectra = options.together(
+    click.argument("folder", metavar="DIR|FILE"),
+    click.argument("labels", metavar="[LABEL]...", nargs=-1),
+    click.option("-k", "--k", type=int, help="The k-mer length of a histogram."),
+    click.option("--ploidy", type=int, help="From 1 to 4.  [default: inferred]"),
+    click.option("--max-count", type=int, help="Leave out higher counts, as of organelles."),
+)
+
+
+def _histogram_k(path: str, labels: tuple[str, ...], k: int | None) -> int | None:
+    """The k of a histogram, or None for a collection."""
+    if os.path.isdir(expanded(path)):
+        if k is not None and k != (own := obikmer_dask.open_collection(path).k):
+            raise ParameterError(f"{path} has k={own}, not {k}; -k is for histograms")
+        return None
+    if k is None and os.path.exists(expanded(path)):
+        raise ParameterError(
+            f"{path} is not a collection; if it is a histogram, give its k with -k"
+        )
+    if k is not None and labels:
+        raise ParameterError(f"a histogram has no labels, and {labels[0]!r} is one too many")
+    return k
+
+
+@click.command("estimate-genome")
+@_spectra
+def estimate_genome(folder: str, labels: tuple[str, ...], k: int | None, **model: Any) -> None:
+    """Print each sample's genome size, ploidy, heterozygosity and repeats, as TSV.
+
+    FILE is a histogram from KMC, Jellyfish or meryl.
+    """
+    if (k := _histogram_k(folder, labels, k)) is not None:
+        estimates = {os.path.basename(folder): obikmer_dask.fit_spectrum(folder, k, **model)}
+    else:
+        collection = obikmer_dask.open_collection(folder)
+        labels = labels or tuple(collection.labels)
+        estimates = {label: collection.estimate_genome(label, **model) for label in labels}
+    rows = ([label, *(_cell(getattr(e, c)) for c in _COLUMNS)] for label, e in estimates.items())
+    print_rows([["sample", *_COLUMNS], *rows])
+
+
+def _cell(value: Any) -> Any:
+    return f"{value:.6f}" if isinstance(value, float) else value
+
+
+@click.command("plot-spectrum")
+@_spectra
+@image
+def plot_spectrum(
+    folder: str, labels: tuple[str, ...], k: int | None, output: str, **model: Any
+) -> None:
+    """Plot the spectra of samples, or a histogram, with the fitted models.
+
+    By default, of all. In place of labels, an expression such as 'species=a|b' chooses them.
+    """
+    if (k := _histogram_k(folder, labels, k)) is not None:
+        from obikmer_dask.analysis.histograms import as_rows, checked_k
+        from obikmer_dask.plots.spectrum import plot_spectra
+
+        spectra = {os.path.basename(folder): as_rows(folder)}
+        figure = plot_spectra(spectra, checked_k(k), None, **model)
+    else:
+        chosen = labels[0] if len(labels) == 1 else labels or None
+        figure = obikmer_dask.open_collection(folder).plot_spectrum(chosen, **model)
+    figure.savefig(output)
+
+
+COMMANDS = [estimate_genome, plot_spectrum]

@@ -1,0 +1,69 @@
+"""The histograms that k-mer counters write: a line for each count, with its number of k-mers."""
+
+import re
+
+import numpy as np
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.reading.compression import Codec, detect_codec
+from obikmer_dask.reading.sniff import wide_encoding
+from obikmer_dask.reading.source import Source
+from obikmer_dask.reading.text import open_input, read_head
+
+_MOST_BYTES = 64 << 20
+_EXPECTED = "give the histogram from `kmc_tools transform`, `jellyfish histo` or `meryl histogram`"
+_SEPARATORS = re.compile(r"""[\s,;|"'\u200b\ufeff\x1a]+""")
+# R writes 1e+06, and pandas 12.0. In 1.000 the point may part thousands.
+_WHOLE = re.compile(r"\d{1,18}(\.0)?|\d(\.\d+)?[eE]\+?(0?\d|1[0-7])")
+_MERYL_STATISTICS = "frequency kmers distinct total"  # the heading of three more columns
+
+
+def read_histogram(path: str) -> np.ndarray:
+    """Rows of (count, k-mers), as the file has them. Text above the first is passed over."""
+    rows: dict[int, int] = {}
+    columns = 2
+    for number, line in enumerate(_text_of(path).splitlines(), 1):
+        cells = _SEPARATORS.sub(" ", line).split()
+        if not cells or cells[0].startswith("#"):
+            continue
+        if not rows and not re.match(r"[-+]?\d", cells[0]):
+            if line.lstrip().startswith((">", "@")):
+                raise InputError(f"{path}: this is a sequence file; build a collection of it first")
+            if cells == ["sample", "count", "kmers"]:
+                raise InputError(f"{path}: this has several samples; give the spectrum of one")
+            columns = 5 if " ".join(cells).startswith(_MERYL_STATISTICS) else columns
+            continue
+        row = [_whole_number(cell) for cell in cells[:2]] if len(cells) == columns else []
+        if not row or min(row) < 0:
+            raise InputError(
+                f"{path}, line {number}: {line[:60]!r} is not a count and a whole number of "
+                f"k-mers; {_EXPECTED}"
+            )
+        if row[0] in rows:
+            raise InputError(f"{path}, line {number}: count {row[0]} is there twice; {_EXPECTED}")
+        rows[row[0]] = row[1]
+    if not rows:
+        raise InputError(f"{path}: there is no line with a count and its k-mers; {_EXPECTED}")
+    return np.array(list(rows.items()), np.int64)
+
+
+def _whole_number(cell: str) -> int:
+    """−1 for what is none."""
+    if not _WHOLE.fullmatch(cell):
+        return -1
+    return int(cell) if cell.isdigit() else int(float(cell)) if float(cell).is_integer() else -1
+
+
+def _text_of(path: str) -> str:
+    data = b""
+    with open_input(path, path) as file:  # which may be a pipe
+        while len(data) <= _MOST_BYTES and (more := file.read(1 << 20)):
+            data += more
+    if (codec := detect_codec(data[:16])) is not Codec.PLAIN:
+        data = read_head(Source(path, path, len(data), codec), _MOST_BYTES + 1)
+    if len(data) > _MOST_BYTES:
+        raise InputError(f"{path}: this is over {_MOST_BYTES:,} bytes; {_EXPECTED}")
+    encoding = wide_encoding(data)
+    if encoding is None and b"\0" in data:
+        raise InputError(f"{path}: this is binary data; {_EXPECTED}")
+    return data.decode(encoding or "utf-8", errors="replace")

@@ -1,0 +1,1 @@
+"""What the spectrum of a read set says of its genome."""

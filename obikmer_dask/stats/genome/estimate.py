@@ -1,0 +1,55 @@
+"""What users are told of the genome behind a read set."""
+
+from dataclasses import dataclass, field
+
+PLOIDY_NAMES = {1: "haploid", 2: "diploid", 3: "triploid", 4: "tetraploid"}
+NO_PEAK = "no coverage peak, as in an assembly or a skim"
+
+
+@dataclass(frozen=True)
+class GenomeEstimate:
+    """What a spectrum says of the genome behind a read set. What it cannot tell is None.
+
+    Attributes
+    ----------
+    valley : int or None
+        The count at which sequencing errors give way to true k-mers.
+    peak : int or None
+        The commonest count of the k-mers that every haplotype has once.
+    genome_size : int or None
+        The haploid size in bases, with repeats.
+    ploidy : int or None
+        From 1 to 4, as given or inferred.
+    heterozygosity : float or None
+        The share of the bases at which the haplotypes differ.
+    repeat_fraction : float or None
+        The share of the genome whose k-mers are there more than once.
+    error_rate : float or None
+        The share of the reads' bases that are wrong.
+    note : str
+        Why a figure is missing or in doubt, and what would settle it. Empty if all is well.
+    """
+
+    valley: int | None = None
+    peak: int | None = None
+    genome_size: int | None = None
+    ploidy: int | None = None
+    heterozygosity: float | None = None
+    repeat_fraction: float | None = None
+    error_rate: float | None = None
+    note: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        if self.peak is None:
+            return self.note or NO_PEAK
+        parts = [
+            ("valley {}", self.valley),
+            ("peak {}", self.peak),
+            ("genome of about {:,} bases", self.genome_size),
+            ("{}", PLOIDY_NAMES.get(self.ploidy or 0)),
+            ("{:.2%} heterozygous", self.heterozygosity if self.ploidy != 1 else None),
+            ("{:.1%} repeats", self.repeat_fraction),
+            ("{:.2%} errors", self.error_rate),
+        ]
+        figures = ", ".join(text.format(value) for text, value in parts if value is not None)
+        return f"{figures}; {self.note}" if self.note else figures
