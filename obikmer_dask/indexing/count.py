@@ -9,7 +9,8 @@ import numpy as np
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.indexing.shuffle_files import ShuffleFile, Slice, open_shuffle_file
 from obikmer_dask.indexing.sorter import Sorter
-from obikmer_dask.kernels.counting.cell import Limits, explode, new_cell, retag
+from obikmer_dask.indexing.superkmer_files import WEIGHTED, Unpacker
+from obikmer_dask.kernels.counting.cell import Limits, explode, new_cell
 from obikmer_dask.kernels.counting.piece import EXHAUSTED, OVERSIZED, count_cells, new_counted
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
 from obikmer_dask.kernels.sequence.kmer import word_type
@@ -18,7 +19,6 @@ from obikmer_dask.kernels.sequence.superkmer import max_kmers
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.stats.spectra import Spectra
-from obikmer_dask.store.files import checksum
 from obikmer_dask.workspace import Workspace
 
 LIMITS = Limits(
@@ -82,38 +82,26 @@ class Counter:
         self._cell = new_cell(job.limits, self._word, workspace)
         self._tally, self._piece = new_counted(job.limits, job.bounds, self._word, workspace)
 
-    def pieces(
-        self, partition: int, found: list[tuple[ShuffleFile, list[Slice]]]
-    ) -> Iterator[Piece]:
-        """The k-mers that pass the bounds, by increasing key, from the partition's slices."""
+    def pieces(self, found: list[tuple[ShuffleFile, list[Slice]]]) -> Iterator[Piece]:
+        """The k-mers that pass the bounds, by increasing key, from a partition's slices."""
         total = sum(part.records for _, slices in found for part in slices)
         shift = max(CELL_BITS - ((total - 1) // _CELL_RECORDS).bit_length(), 0)
-        with self._sorter("cell", found[0][0].width) as cells:
+        with self._sorter("cell", max(file.width for file, _ in found)) as cells:
+            unpacker = Unpacker(cells, self._job.k, shift, self._workspace)
             for file, slices in found:
-                self._gather(partition, file, slices, shift, cells)
+                check_cancelled()
+                with open_shuffle_file(self._job.scratch / file.name) as reader:
+                    for part in slices:
+                        unpacker.read(reader, part, file.width == WEIGHTED)
             yield from self._walk(cells, 0, shift + SPLIT_BITS)
-        samples, counts = np.nonzero(common := self._piece.spectra[:, :-1])
+        common = self._piece.spectra[:, :-1]
+        samples, counts = np.divmod(np.flatnonzero(common != 0), common.shape[1])
         self.spectra += Spectra.of(samples, counts, common[samples, counts])
 
     def _sorter(self, name: str, width: int) -> Sorter:
         return Sorter(
             name, width, self._job.capacity, self._workspace, self._job.scratch, self._word
         )
-
-    def _gather(
-        self, partition: int, file: ShuffleFile, slices: list[Slice], shift: int, cells: Sorter
-    ) -> None:
-        check_cancelled()
-        with open_shuffle_file(self._job.scratch / file.name) as reader:
-            for sample, offset, left, expected in slices:
-                summed = partition + 1
-                while left:
-                    records, keys = cells.room(left)
-                    summed = checksum(reader.read_into(records, offset), summed)
-                    retag(records, sample, shift, keys)
-                    offset, left = offset + records.nbytes, left - len(records)
-                if summed != expected:
-                    raise reader.damaged()
 
     def _walk(self, cells: Sorter, base: int, shift: int) -> Iterator[Piece]:
         """Count the buckets of a sorter. Number n starts at key ``base + (n << shift)``."""
@@ -149,7 +137,7 @@ class Counter:
         singles = self._workspace.empty("singles", (limits.cell_entries, 3), self._word)
         splits = self._workspace.empty("splits", limits.cell_entries, np.uint32)
         batch = min(limits.cell_superkmers, limits.cell_entries // max_kmers(self._job.k))
-        with self._sorter("split", 3) as parts:
+        with self._sorter("split", WEIGHTED) as parts:
             for records in cells.stream(bucket, batch):
                 check_cancelled()
                 made = explode(records, self._job.k, limits, self._cell, singles, splits)

@@ -73,7 +73,7 @@ def count_partition(partition: int, job: Count) -> Spectra:
             return Spectra()
         with borrow("build") as workspace:
             counter = Counter(job, workspace)
-            for _ in counter.pieces(partition, slices):
+            for _ in counter.pieces(slices):
                 pass
     replace_file(path, json.dumps(counter.spectra.to_lists()).encode())
     return counter.spectra
@@ -91,7 +91,7 @@ def index_partition(partition: int, job: Index) -> Summary:
             with Sorter("runs", 2, job.count.capacity, workspace, job.count.scratch) as runs:
                 builder = _LayerBuilder(temporary / _LAYER, partition, job, runs, workspace)
                 with builder.writer:
-                    for piece in counter.pieces(partition, slices):
+                    for piece in counter.pieces(slices):
                         builder.add(piece)
                     builder.writer.end_pieces()
                 fields = {"layer": builder.finish(), "spectra": counter.spectra.to_lists()}

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from obikmer_dask.indexing.shuffle_files import ShuffleFile, ShuffleWriter, open_shuffle_file
+from obikmer_dask.indexing.shuffle_files import ShuffleFile, open_shuffle_file
+from obikmer_dask.indexing.superkmer_files import PLAIN, SuperkmerWriter, writer_bytes
 from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_superkmers, new_window
 from obikmer_dask.kernels.sequence.entropy import entropy_tables, mark_low_complexity
-from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.reading.blocks import sample_slices
 from obikmer_dask.reading.plan import Chunk
@@ -20,7 +20,7 @@ from obikmer_dask.store.files import OutputFile, checksum, publishing
 from obikmer_dask.store.layer import scheme_of
 from obikmer_dask.workspace import Workspace, borrow
 
-_LEAST_SEGMENT = 1 << 17  # records; a segment is sorted faster the better it fits the cache
+_LEAST_SEGMENT = 1 << 18  # records: more of them have more copies to merge, fewer fit the cache
 _SLICE_RECORDS = 2048  # aimed at for each partition, so that its reads are not too small
 
 
@@ -35,14 +35,15 @@ class Scatter:
 @contextmanager
 def shuffle_writer(
     path: Path, job: Scatter, width: int, least: int, workspace: Workspace
-) -> Iterator[ShuffleWriter]:
+) -> Iterator[SuperkmerWriter]:
+    """The writer of a task's file, with room for `least` records of `width` words or more."""
     wanted = max(job.parameters.partitions * _SLICE_RECORDS, _LEAST_SEGMENT)
-    word = word_type(job.parameters.k)
-    capacity = max(min(wanted, task_memory() // 2 // (2 * word.itemsize * width + 4)), least)
+    k = job.parameters.k
+    capacity = max(min(wanted, task_memory() // 2 // writer_bytes(width, k)), least)
     # A twin with other memory cuts other segments, and must not replace a file that is being read.
     with publishing(path, replaces=False) as temporary, OutputFile(temporary, summed=False) as file:
         bits = scheme_of(job.parameters).partition_bits
-        writer = ShuffleWriter(file, bits, width, capacity, workspace, word)
+        writer = SuperkmerWriter(file, bits, width, capacity, k, workspace)
         yield writer
         writer.finish()
 
@@ -70,16 +71,16 @@ def scatter_files(task: tuple[int, tuple[Chunk, ...]], job: Scatter) -> ShuffleF
         scheme, window = scheme_of(job.parameters), new_window()
         with (
             borrow("build") as workspace,
-            shuffle_writer(path, job, 2, WINDOW, workspace) as writer,
+            shuffle_writer(path, job, PLAIN, WINDOW, workspace) as writer,
         ):
             for sample, codes in (s for chunk in chunks for s in sample_slices(chunk, scheme.k)):
                 check_cancelled()
                 skip, start = low_complexity(codes, job.parameters, workspace), 0
                 while start < len(codes):
-                    if sample != writer.sample or len(writer.routes) - writer.filled < WINDOW:
+                    if len(writer.routes) - writer.filled < WINDOW:
                         writer.flush()
-                        writer.sample = sample
                     free = writer.records[writer.filled :], writer.routes[writer.filled :]
                     start, made = cut_superkmers(codes, skip, start, scheme, window, *free)
+                    writer.samples[writer.filled : writer.filled + made] = sample
                     writer.filled += made
     return describe(path)

@@ -1,15 +1,16 @@
 """Shuffle files: the way between scatter and count, through shared storage.
 
-A file is a series of segments, then a list of them. A segment is the records of one sample in
-the order of their partition, then a table that gives each partition's offset, records and checksum.
+A file is a series of segments, then a list of them. A segment has a *slice* of records for each
+partition, in order, then a table that gives each slice's offset, size, records and checksum.
 """
 
 import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,7 +20,7 @@ from obikmer_dask.kernels.bits.grouping import group
 from obikmer_dask.store.files import OutputFile, checksum
 from obikmer_dask.workspace import Workspace
 
-_ENTRY_BYTES = 24
+_ENTRY = struct.Struct("=4q")
 _FOOTER_BYTES = 40
 
 
@@ -36,10 +37,20 @@ class ShuffleFile:
 class Slice(NamedTuple):
     """What one segment has for one partition."""
 
-    sample: int
+    partition: int
     offset: int
+    size: int
     records: int
     checksum: int
+
+    @property
+    def seed(self) -> int:
+        """What the checksum starts from. It covers the table too, and zeros are no valid table."""
+        return _seed(self.partition, self.records)
+
+
+def _seed(partition: Any, records: Any) -> Any:
+    return (records * 0x10001 + partition + 1) & 0xFFFFFFFF
 
 
 class ShuffleWriter:
@@ -56,10 +67,10 @@ class ShuffleWriter:
     ) -> None:
         self.records = workspace.empty("unsorted", (capacity, width), word)
         self.routes = workspace.empty("routes", capacity, np.uint32)
-        self.filled = self.sample = 0
+        self.filled = 0
         self._grouped = workspace.empty("sorted", (capacity, width), word)
         self._file, self._bits = file, partition_bits
-        self._segments: list[tuple[int, int]] = []
+        self._tables: list[int] = []
         self._first, self._stop = 1 << partition_bits, 0
 
     def flush(self) -> None:
@@ -70,22 +81,28 @@ class ShuffleWriter:
         offsets = group(
             self.records, self.routes[: self.filled], partitions, grouped, 32 - self._bits
         )
-        table = np.empty((partitions, 3), np.int64)
-        table[:, 0] = self._file.write(grouped) + offsets[:-1] * grouped.strides[0]
-        table[:, 1] = np.diff(offsets)
-        table[:, 2] = np.arange(1, partitions + 1)  # so that a table of zeros is not a valid one
-        used = np.flatnonzero(table[:, 1]).tolist()
-        table[used, 2] = [checksum(grouped[offsets[n] : offsets[n + 1]], n + 1) for n in used]
-        self._segments.append((self.sample, self._file.write(table)))
+        data, edges = self._encode(grouped, offsets)
+        records = np.diff(offsets)
+        sums, used = _seed(np.arange(partitions), records), np.flatnonzero(records).tolist()
+        bounds, seeds = edges.tolist(), sums.tolist()
+        sums[used] = [checksum(data[bounds[n] : bounds[n + 1]], seeds[n]) for n in used]
+        table = np.column_stack(
+            [self._file.write(data) + edges[:-1], np.diff(edges), records, sums]
+        )
+        self._tables.append(self._file.write(table))
         self._first, self._stop = min(self._first, used[0]), max(self._stop, used[-1] + 1)
         self.filled = 0
         self._file.send()
 
+    def _encode(self, grouped: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bytes that stand for records in slices, and the slices' offsets in them."""
+        return grouped.reshape(-1).view(np.uint8), offsets * grouped.strides[0]
+
     def finish(self) -> None:
         """Write the last segment and the list."""
         self.flush()
-        fields = [len(self._segments), self.records.shape[1], self._first, self._stop]
-        listing = np.concatenate([np.ravel(self._segments), fields]).astype(np.int64)
+        fields = [len(self._tables), self.records.shape[1], self._first, self._stop]
+        listing = np.array(self._tables + fields, np.int64)
         self._file.write(np.append(listing, checksum(listing)))
 
 
@@ -106,25 +123,28 @@ class ShuffleReader:
             raise self.damaged()
         return array
 
-    def listing(self) -> tuple[ShuffleFile, list[list[int]]]:
-        """The description of the file, and the sample and table offset of each segment."""
+    def listing(self) -> tuple[ShuffleFile, list[int]]:
+        """The description of the file, and the offset of each segment's table."""
         end = os.fstat(self._descriptor).st_size - _FOOTER_BYTES
         segments, *fields, expected = self.read_into(np.empty(5, np.int64), end).tolist()
-        if not 0 <= 16 * segments <= end:
+        if not 0 <= 8 * segments <= end:
             raise self.damaged()
-        listing = self.read_into(np.empty(2 * segments + 4, np.int64), end - 16 * segments)
+        listing = self.read_into(np.empty(segments + 4, np.int64), end - 8 * segments)
         if checksum(listing) != expected:
             raise self.damaged()
-        return ShuffleFile(self._path.name, *fields), listing[:-4].reshape(-1, 2).tolist()
+        return ShuffleFile(self._path.name, *fields), listing[:-4].tolist()
 
     def slices(self, partition: int) -> list[Slice]:
         """Where a partition's records are."""
-        entry, slices = np.empty(3, np.int64), []
-        for sample, table in self.listing()[1]:
-            part = Slice(sample, *self.read_into(entry, table + partition * _ENTRY_BYTES).tolist())
-            if part.records > 0:
+        slices = []
+        for table in self.listing()[1]:
+            entry = os.pread(self._descriptor, _ENTRY.size, table + partition * _ENTRY.size)
+            if len(entry) < _ENTRY.size:
+                raise self.damaged()
+            part = Slice(partition, *_ENTRY.unpack(entry))
+            if part.size > 0 and 0 < part.records < 1 << 32:
                 slices.append(part)
-            elif part.checksum != partition + 1:
+            elif part.size or part.records or part.checksum != part.seed:
                 raise self.damaged()
         return slices
 

@@ -29,7 +29,7 @@ class Sorter:
         self._unsorted = workspace.empty(f"{name} unsorted", (capacity, width), word)
         self._sorted = workspace.empty(f"{name} sorted", (capacity, width), word)
         self._keys = workspace.empty(f"{name} keys", capacity, np.uint32)
-        self._filled = 0
+        self.filled = 0
         self._scratch = scratch
         self._file: BinaryIO | None = None
         self._spills: list[np.ndarray] = []  # the offsets of the buckets in the file, in records
@@ -43,23 +43,22 @@ class Sorter:
         if self._file is not None:
             self._file.close()
 
-    def room(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Records and keys for the caller to fill: `count` of them, or fewer but at least one."""
-        if self._filled == self.capacity:
+    def room(self) -> tuple[np.ndarray, np.ndarray]:
+        """At least one free record and key. The caller adds those that it uses to `filled`."""
+        if self.filled == self.capacity:
             self._spill()
-        start, self._filled = self._filled, min(self._filled + count, self.capacity)
-        return self._unsorted[start : self._filled], self._keys[start : self._filled]
+        return self._unsorted[self.filled :], self._keys[self.filled :]
 
     def add(self, records: np.ndarray, keys: np.ndarray) -> None:
         """Copy records in."""
         while len(keys):
-            free_records, free_keys = self.room(len(keys))
-            count = len(free_keys)
-            free_records[:], free_keys[:] = records[:count], keys[:count]
-            records, keys = records[count:], keys[count:]
+            free_records, free_keys = self.room()
+            count = min(len(free_keys), len(keys))
+            free_records[:count], free_keys[:count] = records[:count], keys[:count]
+            records, keys, self.filled = records[count:], keys[count:], self.filled + count
 
     def _group(self) -> np.ndarray:
-        keys, self._filled = self._keys[: self._filled], 0
+        keys, self.filled = self._keys[: self.filled], 0
         return group(self._unsorted, keys, int(keys.max(initial=0)) + 1, self._sorted)
 
     def _spill(self) -> None:

@@ -50,7 +50,7 @@ def run(inputs, root):
 def work_done():
     """Gives the numbers of shuffle files written and partitions counted since its last call."""
     with (
-        mock.patch.object(scatter, "ShuffleWriter", wraps=scatter.ShuffleWriter) as writers,
+        mock.patch.object(scatter, "SuperkmerWriter", wraps=scatter.SuperkmerWriter) as writers,
         mock.patch.object(index, "Counter", wraps=index.Counter) as counters,
     ):
 
@@ -271,7 +271,7 @@ def test_lost_scratch_is_made_again(run, root, tmp_path):
     assert_holds(run(scratch=tmp_path / "scratch"), rows())
 
 
-@pytest.mark.parametrize("offset", [0, -60, -1])
+@pytest.mark.parametrize("offset", [0, 20, -52, -60, -68, -1])
 def test_damaged_scratch_is_named_and_made_again(run, root, offset):
     run(stop_after="scatter")
     path = min(root.rglob("shuffle_*"))

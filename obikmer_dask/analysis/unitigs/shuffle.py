@@ -91,14 +91,14 @@ class Shuffle:
         for parcel in self.parcels:
             check_cancelled()
             with open_shuffle_file(self.folder / parcel.name) as reader:
-                slices[parcel.name] = [(n, part) for n in bucket for part in reader.slices(n)]
-        total = sum(part.records for parts in slices.values() for _, part in parts)
+                slices[parcel.name] = [part for n in bucket for part in reader.slices(n)]
+        total = sum(part.records for parts in slices.values() for part in parts)
         records = rest = workspace.empty("bucket", (total, self.width), self.word)
         for name, parts in slices.items():
             with open_shuffle_file(self.folder / name) as reader:
-                for n, part in parts:
+                for part in parts:
                     filled, rest = rest[: part.records], rest[part.records :]
-                    if checksum(reader.read_into(filled, part.offset), n + 1) != part.checksum:
+                    if checksum(reader.read_into(filled, part.offset), part.seed) != part.checksum:
                         raise reader.damaged()
         return records
 

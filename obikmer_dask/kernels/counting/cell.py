@@ -14,16 +14,15 @@ from numpy import uint32, uint64
 from obikmer_dask.kernels.bits.intrinsics import leading_zeros, trailing_zeros
 from obikmer_dask.kernels.bits.wide import bits_in, like, ones_like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, low_bits, signed
+from obikmer_dask.kernels.counting.packing import SAMPLE_BITS, copies_of
 from obikmer_dask.kernels.evidence.directory import split_of
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.kmer import GOLDEN, canonical, fold, reverse_complement
-from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
 from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
     TAG_BITS,
     TAIL,
-    flip,
     kmer_of,
     length_of,
     make_tail,
@@ -50,6 +49,7 @@ ATOM = np.dtype([("count", "u8"), ("kmers", "i4"), ("row", "i4")])
 WELL_SUPPORTED = 4
 DROPPED, KEPT = -2, -1  # the row of an atom that has none yet
 _SMALL_TABLE_KEYS = 8192
+_SAMPLE = (1 << SAMPLE_BITS) - 1
 
 
 class Limits(NamedTuple):
@@ -113,11 +113,8 @@ def dereplicate(records: np.ndarray, k: int, limits: Limits, cell: Cell) -> tupl
     distinct = seen = entries = 0
     for i in range(len(records)):
         head, tail = records[i, HEAD], untagged(records[i, TAIL])
-        other_head, other_tail = flip(head, tail, k)
-        tail = other_tail if other_head < head else tail
-        head = min(head, other_head)
-        sample = tag_of(records[i, TAIL])
-        weight = uint64(records[i, EXTRA]) if records.shape[1] > EXTRA else ONE
+        sample, copies = tag_of(records[i, TAIL]) & _SAMPLE, uint64(copies_of(records[i, TAIL]))
+        weight = copies * uint64(records[i, EXTRA]) if records.shape[1] > EXTRA else copies
 
         slot = fold(head ^ tail >> TAG_BITS ^ tail, 0) * GOLDEN >> shift
         while table[slot]:
@@ -136,7 +133,7 @@ def dereplicate(records: np.ndarray, k: int, limits: Limits, cell: Cell) -> tupl
         number = uint64(table[slot]) - ONE
         known = superkmers[number]
         if records.shape[1] <= EXTRA:
-            known.support += known.sample == sample
+            known.support += copies * uint64(known.sample == sample)
         elif weight == ZERO:  # a path of another collection, sent only to keep its shape
             known.support = WELL_SUPPORTED
 
@@ -255,18 +252,3 @@ def explode(
             splits[made] = split_of(kmer)
             made += 1
     return made
-
-
-@kernel
-def retag(records: np.ndarray, sample: int, shift: int, cells: np.ndarray) -> None:
-    """Move each record's cell, less `shift` bits, to `cells`, and tag it with its sample.
-
-    A weighted record brings its own sample, above its 32-bit weight.
-    """
-    for i in range(len(records)):
-        tail, tag = records[i, TAIL], uint64(sample)
-        if records.shape[1] > EXTRA:
-            tag = uint64(records[i, EXTRA]) >> 32
-            records[i, EXTRA] &= low_bits(32)
-        cells[i] = (tail & low_bits(CELL_BITS)) >> shift
-        records[i, TAIL] = untagged(tail) | tag

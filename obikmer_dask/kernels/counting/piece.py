@@ -14,6 +14,7 @@ from obikmer_dask.kernels.counting.cell import (
     dereplicate,
     find_atoms,
 )
+from obikmer_dask.kernels.counting.packing import MOST_COPIES, copies_of
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix.bands import RUN
 from obikmer_dask.kernels.sequence.superkmer import HEAD, TAIL, excerpt
@@ -171,6 +172,15 @@ def _write_runs(present: int, cell: Cell, tally: Tally, piece: Counted) -> None:
             totals.runs += 1
 
 
+@inline
+def _exceed(records: np.ndarray, most: int) -> bool:
+    """Whether records were more than `most` before merging, which depends on a task's memory."""
+    total = 0
+    for i in range(len(records) if len(records) * MOST_COPIES > most else 0):
+        total += copies_of(records[i, TAIL])
+    return total > most
+
+
 @kernel
 def count_cells(
     records: np.ndarray,
@@ -183,7 +193,7 @@ def count_cells(
 ) -> tuple[int, int]:
     """Add cells to a piece. Return how many were counted, and why no more.
 
-    Records are tagged with their sample; a third word is their weight.
+    Records are as `unpack` gives them.
     """
     totals = piece.totals[0]
     for number in range(len(offsets) - 1):
@@ -192,7 +202,7 @@ def count_cells(
             continue
         if totals.rows >= limits.piece_rows or totals.entries >= limits.piece_entries:
             return number, FULL
-        if len(members) > limits.cell_records:
+        if _exceed(members, limits.cell_records):
             return number, OVERSIZED
         distinct, seen, bound = dereplicate(members, k, limits, cell)
         if distinct < 0:
