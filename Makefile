@@ -1,7 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+# The lowest and newest versions are tried in environments of their own, made afresh in here.
+TRIALS ?= $(or $(TMPDIR),/tmp)/obikmer-dask-trials-$(shell id -u)
+NEWEST ?= $(lastword $(foreach n,11 12 13 14 15 16 17,$(shell python3.$(n) -c '' 2>/dev/null && echo python3.$(n))))
+REPORT := tests/collection/test_cluster.py::test_a_watched_build_reports_its_stages
+TRIED := tests/project/test_docs.py::test_examples_run tests/runtime/test_elastic.py $(REPORT)
+PINS := import tomllib; \
+	listed = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]; \
+	print("\n".join(listed).replace(">=", "=="))
+
+.PHONY: demo test test-lowest test-newest lint benchmark
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -13,6 +22,22 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest --quiet --numprocesses 2
+
+test-lowest: HERE = $(TRIALS)/lowest
+test-lowest:
+	python3.11 -m venv --clear $(HERE)
+	$(HERE)/bin/python -c '$(PINS)' > $(HERE)/pins.txt
+	$(HERE)/bin/pip install --quiet --requirement $(HERE)/pins.txt --editable . pytest hypothesis
+	NUMBA_CACHE_DIR=$(HERE) $(HERE)/bin/pytest --quiet $(TRIED)
+	$(HERE)/bin/pip install --quiet --upgrade bokeh  # Dask sets no upper bound, yet uses its templates
+	NUMBA_CACHE_DIR=$(HERE) $(HERE)/bin/pytest --quiet $(REPORT)
+
+test-newest: HERE = $(TRIALS)/newest
+test-newest:
+	$(NEWEST) -m venv --clear $(HERE)
+	$(HERE)/bin/python --version
+	$(HERE)/bin/pip install --quiet --editable . pytest hypothesis
+	NUMBA_CACHE_DIR=$(HERE) $(HERE)/bin/pytest --quiet $(TRIED)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
