@@ -12,8 +12,10 @@ from obikmer_dask.runtime.session import Session
 
 
 @contextmanager
-def shared_folder(session: Session, output: Output | None = None) -> Iterator[Path]:
-    """A folder that tasks can write in: in the session's scratch, else beside an output file."""
+def shared_folder(
+    session: Session, output: Output | None = None, *, tasks_write: bool = True
+) -> Iterator[Path]:
+    """A folder to share with tasks: in the session's scratch, else beside an output file."""
     if session.scratch is not None:
         parent = Path(session.scratch)
     elif target := replaceable_file(output):
@@ -25,7 +27,8 @@ def shared_folder(session: Session, output: Output | None = None) -> Iterator[Pa
         # Workers may run as other users, whom the umask then has to let in.
         folder.mkdir(0o777 if session.on_cluster else 0o700, parents=True)
     try:
-        session.require(writes=[folder])
+        if tasks_write:
+            session.require(writes=[folder])
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)

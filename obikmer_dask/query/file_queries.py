@@ -40,7 +40,8 @@ def planned(
             raise ParameterError(f"the output {output} is also an input; choose another name")
     with ExitStack() as stack:
         if any(is_stream(path) for sample in samples for path in sample.paths):
-            samples = spool_streams(samples, stack.enter_context(shared_folder(session)))
+            spool = shared_folder(session, outputs[0] if outputs else None, tasks_write=False)
+            samples = spool_streams(samples, stack.enter_context(spool))
             if not outputs:
                 atexit.register(stack.pop_all().close)
         tasks = plan_reading(samples, whole_records=True).tasks

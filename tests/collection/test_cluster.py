@@ -123,6 +123,17 @@ def test_queries_checks_and_exports_run_on_the_workers(cluster, inputs):
         collection.verify()
 
 
+def test_a_query_of_a_pipe_needs_no_worker_to_write(cluster, inputs):
+    collection = build_collection(inputs, "c.obk", partition_bits=2)
+    answers = oracle.query(ROWS, list(SAMPLES), {"r0": SAMPLES["s1"][0]}, 31)
+    os.mkfifo("pipe")
+    with ThreadPoolExecutor() as pool, only_on(cluster), gates.read_only(cluster.client):
+        pool.submit(Path("pipe").write_bytes, inputs["s1"].read_bytes())
+        assert matches(collection.query_files("pipe").compute()) == answers
+        with pytest.raises(ClusterError, match="cannot write in"):
+            collection.dump("dump.tsv")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="lists a process's maps")
 def test_a_worker_near_its_limit_unmaps_what_it_has_read(cluster, inputs):
     collection = build_collection(inputs, "c.obk", partition_bits=2)

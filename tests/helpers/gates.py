@@ -1,6 +1,7 @@
 """Meddle with real workers: hold their tasks, run them twice, or take their memory away."""
 
 import contextvars
+import errno
 import os
 import re
 import tempfile
@@ -105,13 +106,27 @@ def _seem_full(dask_worker):
 
 
 @contextmanager
-def nearly_full(client):
-    """Make the workers' memory seem nearly used up."""
-    client.run(_seem_full)
+def _patched(client, patch):
+    client.run(patch)
     try:
         yield
     finally:
         client.run(_remove_patches)
+
+
+def nearly_full(client):
+    """Make the workers' memory seem nearly used up."""
+    return _patched(client, _seem_full)
+
+
+def _refuse_writes():
+    denied = PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    _patches.enter_context(mock.patch.object(Path, "touch", side_effect=denied))
+
+
+def read_only(client):
+    """Make the workers fail the check that they can write, in any folder."""
+    return _patched(client, _refuse_writes)
 
 
 @contextmanager
