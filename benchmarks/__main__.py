@@ -16,7 +16,7 @@ import dask
 
 from . import machine
 from .bench import Bench
-from .data import PNEUMOCOCCI_SOURCE, Data
+from .data import PNEUMOCOCCI_SOURCE, SPECTRA_SOURCE, Data
 from .report import Report
 from .settings import THREADS, K
 from .suites import DEFAULT_SUITES, SUITES
@@ -30,7 +30,7 @@ def parse_arguments() -> argparse.Namespace:
         nargs="*",
         metavar="SUITE",
         default=DEFAULT_SUITES,
-        help=f"any of {', '.join(SUITES)} (default: all but the last two)",
+        help=f"any of {', '.join(SUITES)} (default: all but the last three)",
     )
     parser.add_argument(
         "--runs", type=int, default=3, metavar="N", help="runs to take a median of (default: 3)"
@@ -47,6 +47,12 @@ def parse_arguments() -> argparse.Namespace:
         type=Path,
         metavar="DIR",
         help=f"the 616 .fa files of {PNEUMOCOCCI_SOURCE} (default: data/pneumococci in --work)",
+    )
+    parser.add_argument(
+        "--spectra",
+        type=Path,
+        metavar="DIR",
+        help=f"the 272 .hist files of {SPECTRA_SOURCE} (default: data/spectra in --work)",
     )
     parser.add_argument(
         "--only", default="", metavar="TEXT", help="run only the cases with TEXT in their name"
@@ -104,7 +110,8 @@ def main() -> int:
     os.environ["NUMBA_CACHE_DIR"] = str(work / "kernels" / "ours")  # before numba is imported
     dask.config.set(num_workers=THREADS)
     selected = select_cases(arguments.suites, arguments.only)
-    data = Data(work / "data", (arguments.pneumococci or work / "data" / "pneumococci").resolve())
+    pneumococci = (arguments.pneumococci or work / "data" / "pneumococci").resolve()
+    data = Data(work / "data", pneumococci, arguments.spectra or work / "data" / "spectra")
 
     print(f"# Benchmarks\n\n{machine.describe()}")
     print(f"- k={K} unless stated, {THREADS} threads, kernels compiled")

@@ -12,6 +12,7 @@ from .files import Inputs, label, made_once
 from .tools import NotGiven, call_tool
 
 PNEUMOCOCCI_SOURCE = "isolates/ in https://github.com/c2-d2/rase-db-spneumoniae-sparc"
+SPECTRA_SOURCE = "analysis/ in https://github.com/schatzlab/genomescope"
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Data:
 
     folder: Path
     pneumococci_folder: Path
+    spectra_folder: Path
 
     def named(self, name: str) -> Inputs:
         """A data set, by the name that it has in the report."""
@@ -95,6 +97,16 @@ class Data:
         raise NotGiven(
             f"{self.pneumococci_folder} has no .fa file. Fetch {PNEUMOCOCCI_SOURCE}, "
             "and give its folder as --pneumococci."
+        )
+
+    def spectra(self) -> Path:
+        """The folder of 270 simulated spectra and two real ones (Vurture et al. 2017)."""
+        if any(self.spectra_folder.glob("*.hist")):
+            return self.spectra_folder
+        raise NotGiven(
+            f"{self.spectra_folder} has no .hist file. Gather those of {SPECTRA_SOURCE}, named "
+            "like ecoli_cov25_het0.01_dup1_err0.01.hist, real_ara_F1.hist and real_bird.hist, "
+            "and give their folder as --spectra."
         )
 
     def pneumococcus_reads(self) -> Path:

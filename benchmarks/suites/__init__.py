@@ -15,4 +15,4 @@ DEFAULT_SUITES = [
     "memory",
     "cluster",
 ]
-SUITES = [*DEFAULT_SUITES, "chromosome", "billion"]
+SUITES = [*DEFAULT_SUITES, "spectra", "chromosome", "billion"]
