@@ -99,12 +99,12 @@ def _merge(words: np.ndarray, samples: np.ndarray, recent: np.ndarray, earlier: 
 
 
 @inline
-def _pack(head: Word, tail: Word, k: int, data: np.ndarray, at: int) -> int:
+def _pack(head: Word, tail: Word, copies: int, k: int, data: np.ndarray, at: int) -> int:
     length = length_of(tail)
     header = (tail & low_bits(CELL_BITS)) << _LENGTH_BITS | uint64(length)
     store_word(data, at, tail >> 1 >> (bits_in(tail) + 1 - 2 * length) << _HEADER_BITS | header)
     at += _bytes_for(_HEADER_BITS + 2 * length - 2)
-    store_word(data, at, head << 2 | uint64(copies_of(tail) - 1))
+    store_word(data, at, head << 2 | uint64(copies - 1))
     return at + _bytes_for(2 * k + 2)
 
 
@@ -137,7 +137,8 @@ def pack_plain(
                 sample = signed(owners[i])
                 store_word(data, at, uint64(sample << _LENGTH_BITS))
                 at += MARKER_BYTES
-            at = _pack(own[2 * i + HEAD], own[2 * i + TAIL], k, data, at)
+            tail = own[2 * i + TAIL]
+            at = _pack(own[2 * i + HEAD], tail, copies_of(tail), k, data, at)
         ends[number] = at
 
 
@@ -150,7 +151,7 @@ def pack_weighted(
     at = 0
     for number in range(len(ends)):
         for i in range(offsets[number], offsets[number + 1]):
-            at = _pack(words[3 * i + HEAD], words[3 * i + TAIL], k, data, at)
+            at = _pack(words[3 * i + HEAD], words[3 * i + TAIL], 1, k, data, at)
             extra = uint64(words[3 * i + EXTRA])
             fields = ((extra & low_bits(32)) << SAMPLE_BITS | extra >> 32) << 3
             size = _bytes_for(64 - leading_zeros(fields | ONE))
