@@ -45,8 +45,10 @@ def _neighbour_joining(leaves: list[str], distances: np.ndarray) -> str:
         live[i, i] = live[j, j] = 0
         nodes[j] = nodes[-1]
         nodes.pop()
-    star = matrix[:3, :3]
-    lengths = np.maximum(star.sum(axis=1) - star.sum() / 4, 0)
+    star = np.maximum(matrix[:3, :3], 0)
+    lengths = star.sum(axis=1) - star.sum() / 4
+    if lengths.min() < 0:  # that node lies at the fork, and keeps its distances to the other two
+        lengths = star[lengths.argmin()]
     return newick_node(*zip(nodes, lengths, strict=True))
 
 

@@ -56,7 +56,11 @@ two_samples = options.together(click.argument("a"), click.argument("b"))
 @options.on_collection
 @metric
 @click.option(
-    "--format", "form", type=click.Choice(["tsv", "phylip"]), default="tsv", show_default=True
+    "--format",
+    "form",
+    type=click.Choice(["tsv", "phylip", "strict-phylip"]),
+    default="tsv",
+    show_default=True,
 )
 @options.output
 @options.computes
@@ -66,8 +70,9 @@ def distance(collection: "Collection", form: str, **keywords: Any) -> Iterable[s
     from obikmer_dask.output import phylogeny
 
     names, lines = collection.labels, phylogeny.tsv_lines
-    if form == "phylip":
-        names, lines = phylogeny.phylip_names(names), phylogeny.phylip_lines
+    if form != "tsv":
+        names = phylogeny.phylip_names(names, strict=form == "strict-phylip")
+        lines = phylogeny.phylip_lines
     return lines(names, collection._distances(**keywords))
 
 

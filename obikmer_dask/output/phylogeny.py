@@ -1,15 +1,19 @@
 """Distances and trees as the text that other programs read."""
 
 import re
+import unicodedata
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from obikmer_dask.errors import ParameterError
+from obikmer_dask.errors import ObikmerWarning, ParameterError
 
 _NUMBER = "%.12g"
 _PHYLIP_NAME_WIDTH = 10
-_BARE_IN_NEWICK = re.compile(r"""[^\s()\[\]'":;,_]+""")  # a bare underscore stands for a blank
+_NOT_IN_PHYLIP = re.compile(r"[\s()\[\]:;,]")
+# A bare underscore stands for a blank, and DendroPy reads {, }, = and \ as it would in NEXUS.
+_BARE_IN_NEWICK = re.compile(r"""[^\s()\[\]'":;,_{}=\\]+""")
 
 
 def _numbers(row: np.ndarray, separator: str) -> str:
@@ -24,24 +28,43 @@ def tsv_lines(labels: list[str], matrix: np.ndarray) -> Iterator[str]:
         yield f"{label}\t{_numbers(row, tab)}\n"
 
 
-def phylip_names(labels: list[str]) -> list[str]:
-    """The labels with underscores for blanks, at which a name would end."""
+def _phylip_name(label: str, strict: bool) -> str:
+    """PHYLIP counts bytes, so accents can make a name too long that looks short enough."""
+    name = _NOT_IN_PHYLIP.sub("_", label)
+    is_short = len(unicodedata.normalize("NFC", name)) <= _PHYLIP_NAME_WIDTH
+    if len(name.encode()) <= _PHYLIP_NAME_WIDTH or not (strict or is_short):
+        return name
+    letters = (c for c in unicodedata.normalize("NFD", name) if not unicodedata.combining(c))
+    plain = unicodedata.normalize("NFC", "".join(letters)) or "_"
+    return plain.encode()[:_PHYLIP_NAME_WIDTH].decode(errors="ignore")
+
+
+def phylip_names(labels: list[str], strict: bool = False) -> list[str]:
+    """The labels as PHYLIP allows them. Those over ten characters are cut only if `strict`."""
     named: dict[str, str] = {}
     for label in labels:
-        name = re.sub(r"\s", "_", label)
+        name = _phylip_name(label, strict)
         if named.setdefault(name, label) != label:
             raise ParameterError(
-                f"{named[name]!r} and {label!r} would both be {name} in PHYLIP, "
-                "which allows no blanks; rename one of them"
+                f"{named[name]!r} and {label!r} would both be {name} in PHYLIP, whose names have "
+                "ten bytes, no blank and none of ()[]:;, in them; rename one of them"
             )
+    if long := [name for name in named if len(name.encode()) > _PHYLIP_NAME_WIDTH]:
+        warnings.warn(
+            f"{long[0]} is over ten characters, so this is relaxed PHYLIP; for PHYLIP's own "
+            "programs, such as neighbor, --format strict-phylip cuts the names",
+            ObikmerWarning,
+            stacklevel=2,
+        )
     return list(named)
 
 
-def phylip_lines(labels: list[str], matrix: np.ndarray) -> Iterator[str]:
-    """Relaxed PHYLIP for labels with no blank. It is strict too if none is over ten characters."""
-    yield f"{len(labels)}\n"
-    for name, row in zip(labels, matrix, strict=True):
-        yield f"{name:<{_PHYLIP_NAME_WIDTH}} {_numbers(row, ' ')}\n"
+def phylip_lines(names: list[str], matrix: np.ndarray) -> Iterator[str]:
+    """A square matrix under the names that `phylip_names` gives."""
+    yield f"{len(names)}\n"
+    for name, row in zip(names, matrix, strict=True):
+        padding = " " * (_PHYLIP_NAME_WIDTH - len(name.encode()))
+        yield f"{name}{padding} {_numbers(row, ' ')}\n"
 
 
 def newick_leaf(label: str) -> str:

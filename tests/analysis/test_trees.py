@@ -95,3 +95,8 @@ def test_containment_counts_in_its_smaller_direction(tmp_path):
     genome = random_dna(200, 0)
     collection = build(tmp_path, {"whole": [genome], "part": [genome[:99]]})
     assert collection.tree("containment") == "(whole:0,part:0);"
+
+
+def test_a_negative_branch_at_the_top_shortens_its_sisters():
+    distances = np.array([[0, 1, 1], [1, 0, 3], [1, 3, 0]], float)
+    assert newick(list("abc"), distances, "nj") == "(a:0,b:1,c:1);"
