@@ -17,6 +17,7 @@ MAX_K = 63
 MAX_COUNT = 2**32 - 1
 MAX_PARTITION_BITS = 14
 MAX_Z = 1000
+MAX_QUALITY = 93
 
 _MAX_M = 31
 _DEFAULT_M = 13
@@ -79,6 +80,7 @@ class Parameters:
     z: int = 1
     hash: str = "mix32-1"
     seed: int = 0x5BD1E995
+    min_quality: int | None = None
 
     def __post_init__(self) -> None:
         k = whole_number("k", self.k, 5, MAX_K)
@@ -97,6 +99,8 @@ class Parameters:
             checked["partition_bits"] = bits
         if self.entropy_threshold is not None:
             checked["entropy_threshold"] = proportion("entropy_threshold", self.entropy_threshold)
+        if self.min_quality is not None:
+            checked["min_quality"] = whole_number("min_quality", self.min_quality, 0, MAX_QUALITY)
         one_of("mode", self.mode, MODES)
         one_of("evidence", self.evidence, EVIDENCE_KINDS)
         one_of("hash", self.hash, [Parameters.hash])

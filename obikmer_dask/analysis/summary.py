@@ -151,6 +151,8 @@ def _facts(info: Info) -> list[tuple[str, str]]:
     ]
     if info["entropy_threshold"]:
         facts.append(("entropy", f"at least {info['entropy_threshold']}"))
+    if info["min_quality"]:
+        facts.append(("base quality", f"at least {info['min_quality']}"))
     if info["bytes"]:
         facts.append(("size", f"{info['bytes']:,} bytes"))
     if bits := info["bits_per_kmer"]:

@@ -103,6 +103,7 @@ destination = together(
     ),
     click.option("--overwrite", is_flag=True, help="Replace it, once the new one is complete."),
 )
+reference = click.option("--reference", metavar="FASTA", help="The genome that CRAM inputs need.")
 inputs = together(
     click.argument("inputs", metavar="[INPUT]...", nargs=-1),
     click.option(
@@ -116,6 +117,13 @@ inputs = together(
         help="Keep a sample's k-mers from this count on; auto is its error valley.",
     ),
     click.option("--max-count", type=int, help="Keep them up to this count."),
+    click.option(
+        "--group",
+        type=click.Choice(["file", "folder", "pair"]),
+        help="Make a sample of each file, each subfolder, or mates and lanes.  [default: file]",
+    ),
+    click.option("--min-quality", type=int, help="Read a base with a lower Phred score as N."),
+    reference,
 )
 mode = click.option("--mode", type=click.Choice(MODES), help="What to keep for each k-mer.")
 m = click.option("-m", "--m", type=int, help="Minimizer length, odd.  [default: automatic]")

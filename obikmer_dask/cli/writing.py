@@ -34,8 +34,9 @@ def _inputs(paths: tuple[str, ...], sheet: str | None) -> Any:
 def build(inputs: tuple[str, ...], sheet: str | None = None, **keywords: Any) -> None:
     """Build a collection from sequence files.
 
-    Each file is a sample. An INPUT may also be a pattern, a directory, or - for standard input.
-    The defaults are count mode and exact evidence. The same command resumes an unfinished build.
+    Each file is a sample, unless --group says otherwise. An INPUT may also be a pattern, a
+    directory, or - for standard input. The defaults are count mode and exact evidence.
+    The same command resumes an unfinished build.
     """
     obikmer_dask.build_collection(_inputs(inputs, sheet), **keywords)
 

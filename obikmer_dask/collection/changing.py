@@ -31,6 +31,9 @@ class Changing(Described):
         max_count: int | None = None,
         accumulate: bool = False,
         sample_per_record: bool = False,
+        group: str = "file",
+        min_quality: int | None = None,
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> Self:
         """Append samples as a new layer. Only ``index.meta`` changes among the existing files.
@@ -46,6 +49,10 @@ class Changing(Described):
             files alone, and the sample's spectrum becomes that of its stored, summed counts.
         sample_per_record : bool
             Make each FASTA record a sample.
+        group, reference
+            As for `build_collection`.
+        min_quality : int, optional
+            For these files, in place of that with which the collection was built.
 
         Examples
         --------
@@ -56,11 +63,15 @@ class Changing(Described):
         bounds = {"min_count": min_count, "max_count": max_count}
         bounds = {name: value for name, value in bounds.items() if value is not None}
         if not isinstance(inputs, Described):
-            files = FileInputs(inputs, sample_per_record, root)
-            return self._show(append.add_files(root, files, bounds, bool(accumulate), execution))
-        if bounds or sample_per_record:
+            least = Parameters(min_quality=min_quality).min_quality
+            files = FileInputs(inputs, sample_per_record, root, group, reference)
+            return self._show(
+                append.add_files(root, files, bounds, least, bool(accumulate), execution)
+            )
+        if bounds or sample_per_record or min_quality or reference or group != "file":
             raise ParameterError(
-                "a collection is added as it is: count bounds and sample_per_record are for files"
+                "a collection is added as it is: count bounds, sample_per_record, group, "
+                "min_quality and reference are for files"
             )
         return self._show(
             append.add_collection(root, inputs._snapshot, bool(accumulate), execution)

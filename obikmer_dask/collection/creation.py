@@ -40,6 +40,9 @@ def build_collection(
     overwrite: bool = False,
     client: "Client | None" = None,
     progress: bool | None = None,
+    group: str = "file",
+    min_quality: int | None = None,
+    reference: PathLike | None = None,
 ) -> Collection:
     """Count the k-mers of sequence files and index them. The same call resumes an unfinished build.
 
@@ -86,6 +89,13 @@ def build_collection(
         By default the current client; with none, the build runs on threads.
     progress : bool, optional
         By default, progress shows only in a terminal or a notebook.
+    group : {"file", "folder", "pair"}
+        What makes a sample: each file; each subfolder, less the files that repeat its genome; or
+        the files whose names say that they are mates and lanes of one another.
+    min_quality : int, optional
+        A base with a lower Phred score ends a run of k-mers, like N. It applies to additions too.
+    reference : path, optional
+        The FASTA file that CRAM inputs were written against.
 
     Examples
     --------
@@ -94,11 +104,19 @@ def build_collection(
     (['dwv', 'vdv1', 'vdv1dwv5', 'vdv1dwv9'], 24890)
     """
     parameters = Parameters(
-        k, m, partition_bits, mode, entropy_threshold, evidence, fingerprint_bits, z
+        k,
+        m,
+        partition_bits,
+        mode,
+        entropy_threshold,
+        evidence,
+        fingerprint_bits,
+        z,
+        min_quality=min_quality,
     )
     bounds, root = Bounds(min_count, max_count), as_root(path)
     one_of("stop_after", stop_after, (None, "scatter", "count"))
-    files = FileInputs(inputs, sample_per_record, root)
+    files = FileInputs(inputs, sample_per_record, root, group, reference)
     execution = Execution(memory, scratch, client, progress)
     manifest, state = append.build(
         root, files, parameters, bounds, stop_after, overwrite, execution

@@ -49,7 +49,7 @@ def build(
         refuse_other_work(change, request, overwrite)
         pipeline = Pipeline(change, session, request)
         if not pipeline.resume():
-            plan = inputs.plan(session)
+            plan = inputs.plan(session, parameters.min_quality)
             settled = parameters.settled(expected_kmers(plan.bases, plan.is_reads), sum(plan.bases))
             inputs.scatter(pipeline, Manifest(settled, bounds, inputs.samples()))
         if stop_after == "count":
@@ -65,20 +65,30 @@ def build(
 
 
 def add_files(
-    root: Path, inputs: FileInputs, bounds: dict[str, Any], accumulate: bool, execution: Execution
+    root: Path,
+    inputs: FileInputs,
+    bounds: dict[str, Any],
+    min_quality: int | None,
+    accumulate: bool,
+    execution: Execution,
 ) -> Manifest:
-    """Add sequence files. `bounds` is those that are not to be the collection's own."""
+    """Add sequence files. `bounds` and `min_quality` are what is not to be the collection's own."""
     with execution.session(reads=[root]) as session, transaction(root, "add") as change:
         base = Snapshot(root, change.committed, cache_bytes)
         chosen = replace(base.manifest.bounds, **bounds)
+        least = base.parameters.min_quality if min_quality is None else min_quality
         request = make_request(
-            "add", accumulate=accumulate, **inputs.describe(change), bounds=asdict(chosen)
+            "add",
+            accumulate=accumulate,
+            **inputs.describe(change),
+            bounds=asdict(chosen),
+            min_quality=least,
         )
         if change.finishes(request):
             return change.committed
         pipeline = Pipeline(change, session, request)
         if not pipeline.resume():
-            inputs.plan(session)
+            inputs.plan(session, least)
             number_samples(base.manifest.samples, inputs.samples(), accumulate)
             inputs.scatter(pipeline, Manifest(base.parameters, chosen, inputs.samples()))
         columns = number_samples(base.manifest.samples, pipeline.draft.samples, accumulate)

@@ -6,11 +6,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from obikmer_dask.errors import InputError
+from obikmer_dask.errors import InputError, ParameterError
 from obikmer_dask.indexing.pipeline import Pipeline, saved_scatter
 from obikmer_dask.indexing.request import describe_inputs, wording_of
-from obikmer_dask.indexing.scatter import scatter_files
-from obikmer_dask.reading.inputs import Inputs, is_stream, resolve_inputs, spool_streams
+from obikmer_dask.indexing.scatter_counts import scatter_input
+from obikmer_dask.paths import PathLike
+from obikmer_dask.reading.inputs import (
+    Inputs,
+    is_stream,
+    resolve_inputs,
+    spool_streams,
+    with_reference,
+)
 from obikmer_dask.reading.plan import ReadingPlan, plan_reading
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.genome.threshold import Origin
@@ -22,11 +29,22 @@ from obikmer_dask.store.transaction import Transaction
 class FileInputs:
     """Files that are missing are refused at once, unless a job in `root` has already read them."""
 
-    def __init__(self, inputs: Inputs, sample_per_record: bool, root: Path) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        sample_per_record: bool,
+        root: Path,
+        group: str,
+        reference: PathLike | None,
+    ) -> None:
+        if sample_per_record and group != "file":
+            raise ParameterError("give sample_per_record or group, not both")
+        self._group = group
         self._per_record, self._wording = bool(sample_per_record), wording_of(inputs)
         self._missing: InputError | None = None
         try:
-            self._files = resolve_inputs(inputs, unique_labels=not sample_per_record)
+            inputs = with_reference(inputs, reference)
+            self._files = resolve_inputs(inputs, unique_labels=not sample_per_record, group=group)
         except InputError as error:
             if not (root / layout.WORK).exists():
                 raise
@@ -44,13 +62,15 @@ class FileInputs:
                 self._files = spool_streams(self._files, change.spool_folder())
             rows = describe_inputs(self._files)
         self._versions = _versions(row[1] for row in rows)
-        return {"sample_per_record": self._per_record, "inputs": rows}
+        return {"sample_per_record": self._per_record, "group": self._group, "inputs": rows}
 
-    def plan(self, session: Session) -> ReadingPlan:
+    def plan(self, session: Session, min_quality: int | None) -> ReadingPlan:
         """Look into the files, and check that the workers see them."""
         if self._missing is not None:
             raise self._missing
-        self._plan = plan_reading(self._files, sample_per_record=self._per_record)
+        self._plan = plan_reading(
+            self._files, sample_per_record=self._per_record, min_quality=min_quality
+        )
         session.require(reads=[path for sample in self._files for path in sample.paths])
         return self._plan
 
@@ -72,7 +92,7 @@ class FileInputs:
 
     def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
         """Run the plan. Its tasks must all have read the same version of each file."""
-        pipeline.scatter(draft, scatter_files, enumerate(self._plan.tasks), wording=self._wording)
+        pipeline.scatter(draft, scatter_input, enumerate(self._plan.tasks), wording=self._wording)
         for path, version in _versions(self._versions).items():
             if version != self._versions[path]:
                 raise InputError(

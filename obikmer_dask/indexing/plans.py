@@ -93,7 +93,7 @@ def _merged_parameters(snapshots: Sequence[Snapshot], choices: dict[str, Any]) -
     merged = replace(
         largest, mode=max((p.mode for p in every), key=MODES.index), partition_bits=None
     )
-    for name in ("evidence", "fingerprint_bits", "z", "entropy_threshold"):
+    for name in ("evidence", "fingerprint_bits", "z", "entropy_threshold", "min_quality"):
         if len({getattr(parameters, name) for parameters in every}) > 1:
             merged = replace(merged, **{name: getattr(Parameters, name)})
     chosen = replace(merged, **{n: value for n, value in choices.items() if value is not None})

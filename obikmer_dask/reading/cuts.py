@@ -6,6 +6,7 @@ longer than any header may be is sequence, and can be cut inside.
 In FASTQ nothing short of parsing from the top proves that a line is a header, so a cut is only
 proposed here, before a run of four-line records. The proof comes from the parser: a chunk must
 end exactly at the end of a read, which makes the start of the next chunk as sure as its own.
+The same holds for the formats that find their own starts.
 """
 
 import re
@@ -69,7 +70,7 @@ def _can_be_cut(source: Source) -> bool:
         head = sniff(source.path, source.name).head
         rest = head[max((read.end() for read in leading_reads(head)), default=0) :]
         return sum(1 for line in rest.splitlines() if line.strip()) <= 4
-    return source.format == FASTA
+    return source.format == FASTA or source.format.find_start is not None
 
 
 def _cut_after(source: Source, target: int, limit: int, whole_records: bool) -> Position | None:
@@ -78,7 +79,9 @@ def _cut_after(source: Source, target: int, limit: int, whole_records: bool) -> 
     anchor = bgzf.next_block(source, target) if is_bgzf else target
     if anchor is None or anchor >= limit:
         return None
-    if source.format == FASTQ:
+    if find_start := source.format.find_start:
+        skip = _search_windows(source, anchor, find_start)
+    elif source.format == FASTQ:
         skip = _search_windows(source, anchor, _read_start)
     elif whole_records:
         end = bgzf.next_block(source, limit) if is_bgzf else limit

@@ -6,29 +6,29 @@ import re
 import stat
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from obikmer_dask.errors import InputError, ObikmerWarning
 from obikmer_dask.paths import PathLike, expanded
-from obikmer_dask.reading.formats import FORMATS
+from obikmer_dask.reading.file_names import STDIN, is_companion, named_format
+from obikmer_dask.reading.formats.gff import GFF
+from obikmer_dask.reading.passed_over import warn_of_unread_sequence
 from obikmer_dask.reading.sniff import sniff
-from obikmer_dask.reading.source import EMPTY
-
-STDIN = "-"
+from obikmer_dask.reading.source import EMPTY, Format
 
 _DESCRIPTOR = re.compile(r"/dev/stdin|/dev/fd/\d+|/proc/(self|\d+)/fd/\d+")
-_COMPRESSION_SUFFIX = re.compile(r"(?<=.)\.(gz|gzip|bgz|bgzf|bz2|xz|zst|zstd)$", re.IGNORECASE)
-_SUFFIXES = [suffix for known in FORMATS for suffix in known.suffixes]
-_SEQUENCE_SUFFIX = re.compile(rf"(?<=.)\.({'|'.join(_SUFFIXES)})$", re.IGNORECASE)
-_COMPANION = re.compile(
-    r"""(readme|license|md5sums?|sha\d+sums?|md5checksums|checksums)(\.txt)?
-    | thumbs\.db | desktop\.ini
-    | .*\.( fai|gzi|fxi|dict|amb|ann|bwt|pac|sa|bt2|mmi|nhr|nin|nsq|qual
-          | md5|sha1|sha256|md|log|html|pdf|png|json|jsonl|ya?ml|csv|tsv|xlsx|gff3?|gtf|bed|vcf )
-    """,
-    re.IGNORECASE | re.VERBOSE,
-)
 _COLLECTION_MARK = "index.meta"
+
+
+@dataclass
+class Found:
+    """The files under a directory, or with no `directory`, those named or matched themselves."""
+
+    directory: str | None
+    files: list[str] = field(default_factory=list)
+    passed_over: dict[str, Format] = field(default_factory=dict)
+    """Files in formats such as BAM and GFF3, which often repeat what is beside them."""
 
 
 def is_stream(path: PathLike) -> bool:
@@ -43,40 +43,44 @@ def is_stream(path: PathLike) -> bool:
     return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
 
 
-def default_label(path: str) -> str:
-    """The file's name, less its compression and sequence suffixes."""
-    if path == STDIN:
-        return "stdin"
-    name = os.fsencode(os.path.basename(path)).decode(errors="backslashreplace")
-    return _SEQUENCE_SUFFIX.sub("", uncompressed_name(name))
-
-
-def uncompressed_name(path: str) -> str:
-    """The path, less its compression suffix."""
-    return _COMPRESSION_SUFFIX.sub("", path)
-
-
 def find_files(given: str) -> list[str]:
     """The absolute paths that `given` stands for, sorted. There is at least one."""
+    places = search(given)
+    files = sorted({path for found in places for path in found.files})
+    passed_over = {path: kind for found in places for path, kind in found.passed_over.items()}
+    warn_of_unread_sequence(passed_over, files)
+    if not files:
+        raise nothing_found(given, next(iter(passed_over.values()), None))
+    return files
+
+
+def nothing_found(given: str, passed_over: Format | None = None) -> InputError:
+    """The error for a path, a pattern or a directory that gives no file."""
+    problem, remedy = "no such file", "check the path"
+    if os.path.isdir(expanded(given)):
+        problem = "the directory has no FASTA, FASTQ or GenBank file"
+    elif re.search(r"[*?[]", given):
+        problem = "the pattern matches no sequence file"
+    if passed_over:
+        pattern = os.path.join(given, f"*.{passed_over.suffixes[0]}")
+        remedy = f"to read its {passed_over} files, name them, as with {pattern!r}"
+    return InputError(f"{given}: {problem}; {remedy}")
+
+
+def search(given: str) -> list[Found]:
+    """What `given` stands for, directory by directory, as absolute paths."""
     if given == STDIN:
-        return [STDIN]
+        return [Found(None, [STDIN])]
     if not given or "\0" in given:
         raise InputError(f"{given!r} is not a path; name a file, a pattern or a directory")
     path = _absolute(expanded(given))
     if os.path.isdir(path):
-        files = sorted(_search(path, set()))
-        problem = "the directory has no FASTA, FASTQ or GenBank file"
-    elif os.path.exists(path):
-        return [path]
-    elif "://" in given:
+        return [_search_directory(path)]
+    if os.path.exists(path):
+        return [Found(None, [path])]
+    if "://" in given:
         raise InputError(f"{given}: addresses are not read; download the file, or pipe it to '-'")
-    else:
-        files = sorted(set(_match(path)))
-        is_pattern = re.search(r"[*?[]", given)
-        problem = "the pattern matches no sequence file" if is_pattern else "no such file"
-    if not files:
-        raise InputError(f"{given}: {problem}; check the path")
-    return files
+    return _match(path)
 
 
 def _absolute(path: str) -> str:
@@ -88,21 +92,38 @@ def _absolute(path: str) -> str:
     return os.path.join(os.path.realpath(os.path.join(*parts[:settled])), *parts[settled:])
 
 
-def _match(pattern: str) -> Iterator[str]:
+def _match(pattern: str) -> list[Found]:
     # The directories that exist are taken as they are, even with brackets in their names.
     root = next(parent for parent in Path(pattern).parents if os.path.isdir(parent))
-    for match in glob.iglob(os.path.relpath(pattern, root), root_dir=root, recursive=True):
-        path = os.path.join(root, match)
+    matches = glob.glob(os.path.relpath(pattern, root), root_dir=root, recursive=True)
+    places = [matched := Found(None)]
+    for path in sorted(os.path.join(root, match) for match in matches):
         if os.path.isdir(path):
-            yield from _search(path, set())
-        elif not _COMPANION.fullmatch(_bare_name(path)):
+            places.append(_search_directory(path))
+        elif not is_companion(path):
             if not os.path.exists(path):
                 raise InputError(f"{path}: the link leads nowhere; repair or remove it")
-            yield path
+            matched.files.append(path)
+        elif named_format(path) == GFF:
+            matched.passed_over[path] = GFF
+    if matched.passed_over and not any(found.files for found in places):  # as with *.gff
+        return [Found(None, list(matched.passed_over))]
+    return places
 
 
-def _search(directory: str, visited: set[str]) -> Iterator[str]:
-    """The sequence files under a directory. Links are followed, to each directory once."""
+def _search_directory(directory: str) -> Found:
+    found = Found(directory)
+    for path in _walk(directory, set()):
+        kind = _format_of(path)
+        if kind.in_directories:
+            found.files.append(path)
+        elif kind != EMPTY:
+            found.passed_over[path] = kind
+    return found
+
+
+def _walk(directory: str, visited: set[str]) -> Iterator[str]:
+    """The files under a directory. Links are followed, to each directory once."""
     real = os.path.realpath(directory)
     if real in visited or os.path.exists(os.path.join(directory, _COLLECTION_MARK)):
         return
@@ -114,28 +135,19 @@ def _search(directory: str, visited: set[str]) -> Iterator[str]:
             f"{directory}: cannot be listed ({error.strerror}); check its permissions"
         ) from None
     for path in (os.path.join(directory, name) for name in names):
-        if os.path.isdir(path):
-            yield from _search(path, visited)
-        elif _is_sequence_file(path):
-            yield path
+        yield from _walk(path, visited) if os.path.isdir(path) else [path]
 
 
-def _bare_name(path: str) -> str:
-    return _COMPRESSION_SUFFIX.sub("", os.path.basename(path))
-
-
-def _is_sequence_file(path: str) -> bool:
+def _format_of(path: str) -> Format:
     """Go by the name where it is clear, so that a damaged ``.fa`` is an error, else by content."""
-    name = _bare_name(path)
-    if _SEQUENCE_SUFFIX.search(name):
-        return True
-    if _COMPANION.fullmatch(name):
-        return False
+    named = named_format(path) or EMPTY
+    if named.in_directories or is_companion(path):
+        return named
     try:
         if os.path.isfile(path):
-            return sniff(path, path).source.format != EMPTY
+            return sniff(path, path).source.format
         reason = f"{path}: not a regular file; name it as an input to read it"
     except InputError as error:
         reason = str(error)
     warnings.warn(f"skipped {reason}", ObikmerWarning, stacklevel=2)
-    return False
+    return EMPTY

@@ -49,6 +49,8 @@ def describe(halt: int, rest: np.ndarray, chunk: Chunk) -> str:
         return f"the read has no '+' line and no qualities; {_REPAIR}"
     if letter == ">" and not chunk.is_reads:
         return "a header starts in the middle of a line; put a line break before the '>'"
+    if letter == "=" and chunk.source.format.convert and chunk.is_reads:
+        return "bases are written as '=', for those of the reference; give the original reads"
     return describe_letter(letter)
 
 

@@ -9,9 +9,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
-from obikmer_dask.paths import PathLike
-from obikmer_dask.reading.discovery import default_label, find_files, is_stream, uncompressed_name
+from obikmer_dask.parameters import one_of
+from obikmer_dask.paths import PathLike, expanded
+from obikmer_dask.reading.discovery import find_files, is_stream
+from obikmer_dask.reading.file_names import some_of, uncompressed_name
+from obikmer_dask.reading.grouping import GROUPS, Labelled
 from obikmer_dask.reading.limits import MAX_LABEL_CHARACTERS, MAX_SAMPLES
+from obikmer_dask.reading.mate_files import separated_mates
+from obikmer_dask.reading.redundant import copies, derived_files, without_repeats
 from obikmer_dask.reading.spool import copy_streams, stream_name
 
 __all__ = [
@@ -23,10 +28,20 @@ __all__ = [
     "is_stream",
     "resolve_inputs",
     "spool_streams",
+    "with_reference",
 ]
 
+
+@dataclass(frozen=True)
+class _Aligned:
+    """Inputs, and the reference that their CRAM files are decoded with."""
+
+    inputs: "Inputs"
+    reference: str
+
+
 Paths: TypeAlias = PathLike | Iterable[PathLike]
-Inputs: TypeAlias = Paths | Mapping[str, Paths]
+Inputs: TypeAlias = Paths | Mapping[str, Paths] | _Aligned
 
 _FORBIDDEN_IN_LABELS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
@@ -40,6 +55,16 @@ class SampleInput:
     metadata: dict[str, str] = field(default_factory=dict)
     spooled_from: dict[str, str] = field(default_factory=dict)
     """For each path that is the copy of a stream, what messages call that stream."""
+    reference: str | None = None
+
+
+def with_reference(inputs: Inputs, reference: PathLike | None) -> Inputs:
+    """The same inputs, whose CRAM files are to be decoded with a FASTA file."""
+    if reference is None:
+        return inputs
+    if not isinstance(reference, str | os.PathLike) or not os.path.isfile(expanded(reference)):
+        raise InputError(f"{reference}: the reference is not a file; check the path")
+    return _Aligned(inputs, os.path.abspath(expanded(reference)))
 
 
 class SampleSheet(dict[str, list[str]]):
@@ -67,7 +92,9 @@ def check_label(label: str) -> None:
         )
 
 
-def resolve_inputs(inputs: Inputs, *, unique_labels: bool = True) -> list[SampleInput]:
+def resolve_inputs(
+    inputs: Inputs, *, unique_labels: bool = True, group: str = "file"
+) -> list[SampleInput]:
     """Expand patterns and directories, label the samples, and refuse what cannot work.
 
     No stream is read.
@@ -80,22 +107,47 @@ def resolve_inputs(inputs: Inputs, *, unique_labels: bool = True) -> list[Sample
     unique_labels : bool
         Whether two files with the same default label are an error. Turn it off where those labels
         are not used: in queries, and with ``sample_per_record``.
+    group : {"file", "folder", "pair"}
+        What makes a sample, as in `build_collection`.
     """
+    if isinstance(inputs, _Aligned):
+        samples = resolve_inputs(inputs.inputs, unique_labels=unique_labels, group=group)
+        return [replace(sample, reference=inputs.reference) for sample in samples]
+    one_of("group", group, list(GROUPS))
     inputs = _as_mapping_if_labelled(inputs)
     if isinstance(inputs, Mapping):
+        if group == "pair":
+            raise ParameterError(
+                "a sheet or a mapping says which files are pooled; leave out group"
+            )
         metadata = inputs.metadata if isinstance(inputs, SampleSheet) else {}
         _check_number(len(inputs))
-        samples = [_labelled(label, inputs[label], metadata.get(label, {})) for label in inputs]
+        samples = [_labelled(name, inputs[name], metadata.get(name, {}), group) for name in inputs]
     else:
-        samples = [SampleInput(default_label(path), (path,)) for path in _files(inputs)]
-        _check_number(len(samples))
+        grouped = GROUPS[group](given := list(_texts(inputs)))
+        _check_number(len(grouped))
         if unique_labels:
-            _check_default_labels(samples)
-    _check_files([path for sample in samples for path in sample.paths])
+            _check_default_labels(grouped, given, group)
+        samples = [SampleInput(label, tuple(paths)) for label, paths in grouped]
+    paths = [path for sample in samples for path in sample.paths]
+    _check_files(paths)
+    if derived := derived_files(paths):
+        _warn(
+            f"{some_of(derived)} holds genes or RNA of the genome beside it, and both are read; "
+            f"{_option('folder')} takes the genome alone"
+        )
     return samples
 
 
-def _as_mapping_if_labelled(inputs: Any) -> Inputs:
+def _warn(message: str) -> None:
+    warnings.warn(message, ObikmerWarning, stacklevel=3)
+
+
+def _option(group: str) -> str:
+    return f'--group {group} (in Python, group="{group}")'
+
+
+def _as_mapping_if_labelled(inputs: Any) -> Paths | Mapping[str, Paths]:
     """A pandas Series with labels as its index is a mapping; a label may have several rows."""
     if isinstance(inputs, Mapping) or not hasattr(inputs, "items"):
         return inputs
@@ -128,7 +180,7 @@ def spool_streams(samples: Sequence[SampleInput], directory: PathLike) -> list[S
     ]
 
 
-def _files(given: Paths) -> Iterator[str]:
+def _texts(given: Paths) -> Iterator[str]:
     is_single = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
     items: list = [given] if is_single else list(given)  # type: ignore[arg-type]
     for item in sorted(items, key=str) if isinstance(given, set | frozenset) else items:
@@ -137,23 +189,33 @@ def _files(given: Paths) -> Iterator[str]:
                 f"an input must be a path, not {type(item).__name__}; to give a sample several "
                 "files, use a mapping from its label to a list of paths"
             )
-        yield from find_files(os.fsdecode(item))
+        yield os.fsdecode(item)
 
 
-def _labelled(label: str, given: Paths, metadata: dict[str, str]) -> SampleInput:
+def _labelled(label: str, given: Paths, metadata: dict[str, str], group: str) -> SampleInput:
     check_label(label)
-    paths = tuple(_files(given))
+    paths = [path for text in _texts(given) for path in find_files(text)]
+    if group == "folder":
+        paths = without_repeats(paths)
     if not paths:
         raise InputError(f"sample {label!r} has no file; give it one, or leave it out")
+    if len(paths) > 1:
+        _warn_of_repeats(label, paths)
+    return SampleInput(str(label), tuple(paths), dict(metadata))
+
+
+def _warn_of_repeats(label: str, paths: list[str]) -> None:
     # A link and its target, or a file beside its compressed copy, are the same data too.
     if repeated := _repeated(uncompressed_name(os.path.realpath(path)) for path in paths):
-        warnings.warn(
+        _warn(
             f"{repeated} is listed twice for sample {label!r}, itself or through a link or a "
-            "compressed copy, so it is counted twice",
-            ObikmerWarning,
-            stacklevel=2,
+            "compressed copy, so it is counted twice"
         )
-    return SampleInput(str(label), paths, dict(metadata))
+    elif again := sorted(set(copies(paths)) - set(derived_files(paths))):
+        _warn(
+            f"{again[0]} is named as a copy of another file of sample {label!r}, so its sequence "
+            f"may be counted twice; {_option('folder')} takes one of them"
+        )
 
 
 def _repeated(paths: Iterable[str]) -> str | None:
@@ -170,18 +232,38 @@ def _check_number(samples: int) -> None:
         )
 
 
-def _check_default_labels(samples: list[SampleInput]) -> None:
-    remedy = "label them with a sample sheet or a mapping"
+def _check_default_labels(grouped: Labelled, given: list[str], group: str) -> None:
     seen: dict[str, str] = {}
-    for sample in samples:
-        label, path = sample.label, sample.paths[0]
+    for label, (path, *_) in grouped:
         try:
             check_label(label)
         except ParameterError as error:
             raise InputError(f"{path!r}: {error} from the file's name") from None
         if label in seen:
-            raise InputError(f"{seen[label]} and {path} both have the label {label!r}; {remedy}")
+            remedies = [f"use {_option(other)}, or " for other in _resolving(given, group)]
+            raise InputError(
+                f"{seen[label]} and {path} both have the label {label!r}; {''.join(remedies[:1])}"
+                "label them with a sample sheet (--samples) or a mapping"
+            )
         seen[label] = path
+    if group == "file" and (mates := separated_mates(list(seen.values()))):
+        _warn(
+            f"{mates[0]} and {mates[1]} look like mates, but become separate samples; "
+            f"{_option('pair')} pools them"
+        )
+
+
+def _resolving(given: list[str], group: str) -> list[str]:
+    """The other ways to group the inputs under which no two samples have one label."""
+    with warnings.catch_warnings(action="ignore"):
+        others = {other: GROUPS[other](given) for other in GROUPS if other != group}
+    return [
+        other
+        for other, grouped in others.items()
+        if not _repeated(label for label, _ in grouped)
+        # Pooling all the files of a folder of genomes would be no remedy.
+        and (len(grouped) > 1 or len(grouped[0][1]) == 1)
+    ]
 
 
 def _check_files(paths: list[str]) -> None:

@@ -13,10 +13,13 @@ from obikmer_dask.workspace import Workspace
 
 
 class Parser:
-    """Turns the pieces of a chunk's text into blocks of at most `capacity` codes."""
+    """Turns the pieces of a chunk's text into blocks of at most `capacity` codes.
+
+    With a least quality, a block runs on to the end of its last read, whose qualities come last.
+    """
 
     def __init__(self, chunk: Chunk, capacity: int, workspace: Workspace, names: bool) -> None:
-        self._chunk = chunk
+        self._chunk, self._workspace = chunk, workspace
         self._earlier_records = 0
         self._out = fastx.Parsed(
             codes=workspace.empty("codes", capacity + LANES, np.uint8),
@@ -30,7 +33,9 @@ class Parser:
         cursor["is_fastq"] = chunk.is_reads
         cursor["keeps_names"] = names
         cursor["longest_line"] = MAX_HEADER_BYTES
-        cursor["capacity"] = capacity
+        cursor["capacity"] = cursor["room"] = capacity
+        if chunk.is_reads and chunk.source.min_quality:
+            cursor["least_quality"] = ord("!") + chunk.source.min_quality
         cursor["record_origin"] = -1
         may_be_in_record = chunk.start != BEGINNING and not chunk.is_reads
         cursor["expected"] = fastx.SEQUENCE if may_be_in_record else fastx.RECORD
@@ -40,7 +45,10 @@ class Parser:
         text, at, cursor = np.frombuffer(piece, np.uint8), 0, self._cursor
         while at < len(text):
             at = fastx.parse_text(text, at, self._cursors, self._out)
-            if cursor["halt"] == fastx.FULL:
+            is_in_read = cursor["mode"] == fastx.SEQUENCE and cursor["least_quality"]
+            if cursor["halt"] == fastx.FULL and is_in_read:
+                self._make_room()
+            elif cursor["halt"] == fastx.FULL:
                 yield self.block()
             elif cursor["halt"] != fastx.RUNNING:
                 cause = faults.describe(cursor["halt"], text[at:], self._chunk)
@@ -76,6 +84,13 @@ class Parser:
         cursor = self._cursor
         self._earlier_records += int(cursor["records"])
         cursor["codes"] = cursor["records"] = cursor["name_bytes"] = 0
+
+    def _make_room(self) -> None:
+        cursor, before = self._cursor, self.block().codes
+        cursor["room"] += cursor["room"] // 8 + LANES
+        codes = self._workspace.empty("codes", cursor["room"] + LANES, np.uint8)
+        codes[: len(before)] = before
+        self._out = self._out._replace(codes=codes)
 
     def _refusal(self, cause: str, offset: int) -> Exception:
         cursor = self._cursor

@@ -12,8 +12,7 @@ from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.reading import bgzf
 from obikmer_dask.reading.compression import Codec
 from obikmer_dask.reading.cuts import find_cuts, leading_reads
-from obikmer_dask.reading.formats.fastx import FASTA, FASTQ
-from obikmer_dask.reading.formats.genbank import GENBANK
+from obikmer_dask.reading.formats.fastx import FASTQ
 from obikmer_dask.reading.inputs import SampleInput, is_stream
 from obikmer_dask.reading.record_samples import split_by_record
 from obikmer_dask.reading.sniff import HEAD_BYTES, Sniffed, sniff
@@ -41,7 +40,7 @@ class ReadingPlan:
     bases : list of int
         The estimated bases of each sample.
     is_reads : list of bool
-        Whether each sample has a FASTQ file.
+        Whether each sample has a file of reads.
     records : list of float
         Roughly how many records each sample has; infinite where its format gives no clue.
     """
@@ -68,6 +67,7 @@ def plan_reading(
     sample_per_record: bool = False,
     whole_records: bool = False,
     chunk_bytes: int | None = None,
+    min_quality: int | None = None,
 ) -> ReadingPlan:
     """Look at the start of every file, refuse what cannot be read, and divide the rest.
 
@@ -82,8 +82,14 @@ def plan_reading(
     chunk_bytes : int, optional
         The text that a task should read. By default it is the Dask setting
         ``obikmer.chunk-bytes``, or else it grows with the input's size.
+    min_quality : int, optional
+        The Phred score below which a base is read as N.
     """
-    files = [_survey(s, index, path) for index, s in enumerate(samples) for path in s.paths]
+    files = [
+        _survey(s, index, path, min_quality or 0)
+        for index, s in enumerate(samples)
+        for path in s.paths
+    ]
     total_bytes = sum(file.text_bytes for file in files)
     chunk_bytes = _setting("chunk-bytes", chunk_bytes) or _default_chunk_bytes(total_bytes)
     block_bytes = _setting("block-bytes") or BLOCK_BYTES
@@ -123,11 +129,15 @@ def _default_chunk_bytes(total_bytes: int) -> int:
     return min(max(wanted, _LEAST_CHUNK_BYTES), _MOST_CHUNK_BYTES)
 
 
-def _survey(sample: SampleInput, index: int, path: str) -> _File:
+def _survey(sample: SampleInput, index: int, path: str, min_quality: int) -> _File:
     if is_stream(path):
         raise InputError(f"{path}: a stream cannot be read here; save it to a file first")
     file = sniff(path, sample.spooled_from.get(path, path))
     source = file.source
+    if min_quality or sample.reference:
+        source = replace(source, min_quality=min_quality, reference=sample.reference)
+    if source.format.check:
+        source.format.check(source)
     if source.codec is Codec.BGZF and not bgzf.has_end_marker(source):
         warnings.warn(
             f"{source.name}: the BGZF end marker is missing, so the file may be truncated; "
@@ -142,8 +152,7 @@ def _survey(sample: SampleInput, index: int, path: str) -> _File:
 
 def _estimate_records(file: Sniffed, text_bytes: int) -> float:
     """As if all were like those of the head: too many, where the first is longer than the head."""
-    marks = {FASTA: b">", GENBANK: b"LOCUS ", EMPTY: b">"}
-    if (mark := marks.get(file.source.format)) is None:
+    if (mark := file.source.format.record_mark) is None:
         return math.inf
     return file.head.count(mark) * text_bytes / max(len(file.head), 1)
 
@@ -191,11 +200,14 @@ def _warn_of_empty_files(files: list[_File]) -> None:
 
 
 def _bundle(chunks: list[Chunk], costs: list[float], budget: int) -> list[tuple[Chunk, ...]]:
-    """Let consecutive chunks share a task as long as they fit its budget."""
+    """Let consecutive chunks share a task as long as they fit its budget.
+
+    Counted k-mers are scattered in another way, so they share no task with sequences.
+    """
     tasks: list[list[Chunk]] = []
     room = 0.0
     for chunk, cost in zip(chunks, costs, strict=True):
-        if cost > room:
+        if cost > room or chunk.source.format.has_counts != tasks[-1][0].source.format.has_counts:
             tasks.append([])
             room = budget
         tasks[-1].append(chunk)

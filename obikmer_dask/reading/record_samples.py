@@ -42,10 +42,10 @@ def split_by_record(
 
 def _refuse_reads(chunks: Sequence[Chunk]) -> None:
     for chunk in chunks:
-        if chunk.is_reads:
+        if chunk.is_reads or chunk.source.format.has_counts:
             raise InputError(
-                f"{chunk.source.name}: sample_per_record would make a sample of every read; "
-                "leave it out, or give FASTA"
+                f"{chunk.source.name}: sample_per_record would make a sample of every read or "
+                "k-mer; leave it out, or give FASTA"
             )
 
 

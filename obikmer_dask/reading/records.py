@@ -15,7 +15,7 @@ from obikmer_dask.workspace import borrow
 def copy_records(chunk: Chunk, keep: np.ndarray, output: BinaryIO) -> None:
     """Write some records of a chunk with their headers, letters, qualities and line breaks.
 
-    Lines end with LF, whatever they did in the file. GenBank records are written as FASTA.
+    Lines end with LF, whatever they did in the file. Other formats are written as FASTA or FASTQ.
 
     Parameters
     ----------

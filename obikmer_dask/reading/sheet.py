@@ -7,12 +7,15 @@ from collections.abc import Iterable, Iterator
 
 from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
 from obikmer_dask.paths import PathLike, expanded
-from obikmer_dask.reading.discovery import STDIN, find_files, is_stream
+from obikmer_dask.reading.discovery import find_files, is_stream
+from obikmer_dask.reading.file_names import STDIN
 from obikmer_dask.reading.inputs import SampleSheet, check_label
 from obikmer_dask.reading.table import Row, Table, column_key, read_table
 
 _LABEL_KEYS = ("label", "sample")  # the first that is present labels the rows
 _PATH_KEYS = ("path", "fastq1", "fastq2")
+_FALLBACK_KEYS = ("fasta", "bam", "cram")  # the first with a value serves a row with no other path
+_MISSING = ("na", "n/a", "#n/a", "nan", "null", "none")
 _VALUE_SEPARATOR = ";"
 
 
@@ -23,8 +26,9 @@ def read_sample_sheet(path: PathLike) -> SampleSheet:
     ----------
     path : path
         A table with the columns ``label`` and ``path``, or ``sample``, ``fastq_1`` and
-        ``fastq_2``. Rows with the same label are one sample. Paths are relative to the sheet and
-        may be patterns or directories. Other columns are metadata, kept as text.
+        ``fastq_2``. A row with none of those paths, or with ``NA``, is read from its ``fasta``,
+        ``bam`` or ``cram``. Rows with the same label are one sample. Paths are relative to the
+        sheet and may be patterns or directories. Other columns are metadata, kept as text.
 
     Returns
     -------
@@ -40,17 +44,31 @@ def read_sample_sheet(path: PathLike) -> SampleSheet:
     name = _name_of(path)
     table = read_table(
         name,
-        lambda keys: not (keys.isdisjoint(_LABEL_KEYS) or keys.isdisjoint(_PATH_KEYS)),
-        "the columns 'label' and 'path', or 'sample', 'fastq_1' and 'fastq_2'",
+        lambda keys: (
+            not (keys.isdisjoint(_LABEL_KEYS) or keys.isdisjoint(_PATH_KEYS + _FALLBACK_KEYS))
+        ),
+        "the columns 'label' and 'path', or 'sample', 'fastq_1' and 'fastq_2' (or 'fasta')",
     )
     directory = "" if is_stream(name) else os.path.dirname(name)
-    path_columns = _path_columns(table)
-    sheet = SampleSheet()
+    columns, fallbacks = _columns(table, _PATH_KEYS), _columns(table, _FALLBACK_KEYS)
+    sheet, unread = SampleSheet(), []
     for label, row in _labelled_rows(name, table):
+        paths, others = (_row_paths(row, own, directory) for own in (columns, fallbacks))
+        if not paths and others:
+            column = next(iter(others))
+            paths[column], row.cells[column] = others.pop(column), ""  # so it is not metadata
+        unread += [(row.line, table.columns[column]) for column in others]
         try:
-            sheet.setdefault(label, []).extend(_row_files(row, path_columns, directory))
+            sheet.setdefault(label, []).extend(_files(paths.values()))
         except InputError as error:
             raise InputError(f"{name}, line {row.line}: {error}") from None
+    for line, heading in unread[:1]:
+        warnings.warn(
+            f"{name}, line {line}: the row has another path, so its {heading!r} is kept as "
+            "metadata and is not read; to read it, give it a row of its own",
+            ObikmerWarning,
+            stacklevel=2,
+        )
     sheet.metadata = _metadata(name, table)
     return sheet
 
@@ -78,9 +96,9 @@ def _label_column(table: Table) -> int:
     return next(keys.index(key) for key in _LABEL_KEYS if key in keys)
 
 
-def _path_columns(table: Table) -> list[int]:
+def _columns(table: Table, wanted_keys: tuple[str, ...]) -> list[int]:
     keys = [column_key(column) for column in table.columns]
-    return [i for wanted in _PATH_KEYS for i, key in enumerate(keys) if key == wanted]
+    return [i for wanted in wanted_keys for i, key in enumerate(keys) if key == wanted]
 
 
 def _labelled_rows(name: str, table: Table) -> Iterator[tuple[str, Row]]:
@@ -95,11 +113,20 @@ def _labelled_rows(name: str, table: Table) -> Iterator[tuple[str, Row]]:
         yield _composed(row.cells[column]), row
 
 
-def _row_files(row: Row, columns: list[int], directory: str) -> list[str]:
-    cells = [row.cells[column] for column in columns if row.cells[column]]
-    if not cells:
+def _row_paths(row: Row, columns: list[int], directory: str) -> dict[int, str]:
+    """The paths in some columns. ``NA`` and the like are none, unless a file has that name."""
+    paths = {n: _from_sheet(row.cells[n], directory) for n in columns if row.cells[n]}
+    return {
+        column: path
+        for column, path in paths.items()
+        if row.cells[column].lower() not in _MISSING or os.path.lexists(path)
+    }
+
+
+def _files(paths: Iterable[str]) -> list[str]:
+    if not (files := [file for path in paths for file in find_files(path)]):
         raise InputError("the row has no path; give the sample a file, or remove the row")
-    return [file for cell in cells for file in find_files(_from_sheet(cell, directory))]
+    return files
 
 
 def _from_sheet(cell: str, directory: str) -> str:
@@ -112,7 +139,7 @@ def _from_sheet(cell: str, directory: str) -> str:
 
 def _metadata(name: str, table: Table) -> dict[str, dict[str, str]]:
     """Each label's other columns. Where its rows differ, as lanes do, the values are joined."""
-    taken = {_label_column(table), *_path_columns(table)}
+    taken = {_label_column(table), *_columns(table, _PATH_KEYS)}
     others = {column: i for i, column in enumerate(table.columns) if i not in taken}
     rows: dict[str, list[Row]] = {}
     for label, row in _labelled_rows(name, table):

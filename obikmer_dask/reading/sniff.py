@@ -18,13 +18,11 @@ _LONGEST_PREAMBLE = 4 * MAX_HEADER_BYTES
 
 PROTEIN = "this looks like protein, not DNA or RNA; give nucleotide sequences"
 
+_KNOWN = "one of " + ", ".join(sorted(known.name for known in FORMATS))
 _PREAMBLE = re.compile(rb"(?:[\s\x1a]++|\xef\xbb\xbf|;[^\r\n\0]*+)*+")
 _PROTEIN_RECORD = re.compile(rb">[^\r\n]*+[\r\n]++(?=[A-Z]*?[EFILPQ])[A-Z*]++[\r\n]")
-_TO_FASTQ = "convert it with `samtools fastq`"
 _OTHER_FORMATS = {
-    rb"BAM\x01": f"this is BAM; {_TO_FASTQ}",
-    rb"CRAM[\x01-\x04]": f"this is CRAM; {_TO_FASTQ}",
-    rb"@(HD\tVN|SQ\tSN|RG\tID|PG\tID):": f"this is SAM; {_TO_FASTQ}",
+    rb"KMC[PS]": "this is a KMC database; convert it with `kmc_tools transform DB sort OUT -okff`",
     rb"NCBI\.sra": "this is an SRA archive; convert it with `fasterq-dump`",
     rb"\x43\x27\x41\x1a|\x1a\x41\x27\x43": "this is a 2bit file; convert it with `twoBitToFa`",
     rb"PK\x03\x04": "this is a zip archive; unpack it and give the files in it",
@@ -93,10 +91,10 @@ def _detect_format(head: bytes, source: Source) -> Format:
             return known
     check_compression(source, BEGINNING, _LONGEST_PREAMBLE)
     if re.search(rb"[\0-\x08]", head):
-        raise InputError(f"{name}: this is binary data; give FASTA, FASTQ or GenBank")
+        raise InputError(f"{name}: this is binary data; give {_KNOWN}")
     start = head[:40].splitlines()[0].decode(errors="replace")
     hint = " (a sample sheet goes through --samples or read_sample_sheet)"
     raise InputError(
         f"{name}: it starts with {start!r}, not with '>', '@' or 'LOCUS'; "
-        f"give FASTA, FASTQ or GenBank" + hint * any(mark in start for mark in ",;\t")
+        f"give {_KNOWN}" + hint * any(mark in start for mark in ",;\t")
     )

@@ -18,14 +18,20 @@ class Format:
     signature: re.Pattern[bytes]  # how its text begins, after any blank lines
     suffixes: tuple[str, ...]
     bases_per_byte: float  # typical of its text
+    record_mark: bytes | None = None  # found about once a record, to tell assemblies from reads
     is_reads: bool = False  # whether the parser gets FASTQ
+    in_directories: bool = False  # whether the search of a directory takes it
     convert: Callable[[Iterable[Piece], "Source"], Pieces] | None = None
+    # Where in some text a record starts, so that `convert` can start there in a task of its own.
+    find_start: Callable[[bytes], int | None] | None = None
+    check: Callable[["Source"], None] | None = None  # refuses a file before any work
+    has_counts: bool = False  # whether it holds counted k-mers
 
     def __repr__(self) -> str:
         return self.name
 
 
-EMPTY = Format("empty", re.compile(rb"\Z"), (), 0)
+EMPTY = Format("empty", re.compile(rb"\Z"), (), 0, record_mark=b">")
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,8 @@ class Source:
     codec: Codec
     encoding: str | None = None  # None for ASCII and its supersets, which need no decoding
     format: Format = EMPTY
+    min_quality: int = 0  # a base with a lower Phred score is read as N
+    reference: str | None = None  # the FASTA file that a CRAM is decoded with
 
 
 class Position(NamedTuple):

@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from typing import IO
 
 from obikmer_dask.errors import InputError
-from obikmer_dask.reading.discovery import STDIN
+from obikmer_dask.reading.file_names import STDIN
 from obikmer_dask.reading.sniff import sniff
 from obikmer_dask.waiting import in_background, next_from
 

@@ -43,9 +43,16 @@ def open_input(path: str, name: str) -> Iterator[BinaryIO]:
 
 def read_text(source: Source, start: Position = BEGINNING, stop: Position | None = None) -> Text:
     """Yield the FASTA or FASTQ text between two positions. Other formats are converted."""
-    with closing(_decoded_text(source, start, stop, PIECE_BYTES, ahead=True)) as text:
+    with closing(read_unconverted(source, start, stop)) as text:
         convert = source.format.convert
         yield from convert(text, source) if convert else text
+
+
+def read_unconverted(
+    source: Source, start: Position = BEGINNING, stop: Position | None = None
+) -> Text:
+    """Yield what is between two positions, in the file's own format."""
+    return _decoded_text(source, start, stop, PIECE_BYTES, ahead=True)
 
 
 def read_head(source: Source, size: int, start: Position = BEGINNING) -> bytes:
@@ -138,6 +145,13 @@ def sliced(text: Iterable[Piece], start: int, stop: int | None) -> Text:
         seen += len(piece)
         if stop is not None and seen >= stop:
             return
+
+
+def plain_lines(text: Iterable[Piece]) -> Pieces:
+    """Yield the same text with LF line ends, and no byte-order mark."""
+    pieces = with_unix_line_ends(text)
+    yield next(pieces, b"").removeprefix(codecs.BOM_UTF8)
+    yield from pieces
 
 
 def with_unix_line_ends(text: Iterable[Piece]) -> Pieces:

@@ -49,9 +49,6 @@ def refusal(path, *sizes):
 
 AT_PLANNING = {
     "protein": b">p\nMKVLAAGIEQ\n",
-    "BAM; convert it with `samtools fastq`": bgzf(b"BAM\x01" + bytes(50)),
-    "CRAM": b"CRAM\x03\x00",
-    "SAM": b"@HD\tVN:1.6\n",
     "HTML": b"\n<!DOCTYPE html>\n<html>404</html>",
     "binary": bytes(range(256)),
     "zip archive": b"PK\x03\x04",

@@ -110,3 +110,19 @@ def test_refusals(tmp_path, files, data, message):
 def test_missing_sheet(tmp_path):
     with pytest.raises(InputError, match=r"sheet\.csv: cannot be read"):
         read_sample_sheet(tmp_path / "sheet.csv")
+
+
+def test_sheets_of_nf_core(tmp_path):
+    one, two, genome = (str(saved(tmp_path, b"", name)) for name in ("1.fq", "2.fq", "g.fa"))
+    rows = b"sample,fastq_1,fastq_2,fasta\na,1.fq,2.fq,\nb,1.fq,NA,NA\nc,NA,,g.fa\n"
+    sheet = read_sample_sheet(saved(tmp_path, rows))
+    assert sheet == {"a": [one, two], "b": [one], "c": [genome]}
+    assert sheet.metadata["c"] == {"fasta": ""}
+    assert read_sample_sheet(saved(tmp_path, b"sample,fasta\nc,g.fa\n")) == {"c": [genome]}
+    with pytest.warns(ObikmerWarning, match="line 5: .*'fasta' is kept as metadata"):
+        sheet = read_sample_sheet(saved(tmp_path, rows + b"d,1.fq,,g.fa\n"))
+    assert (sheet["d"], sheet.metadata["d"]) == ([one], {"fasta": "g.fa"})
+    with pytest.raises(InputError, match="line 5: the row has no path"):
+        read_sample_sheet(saved(tmp_path, rows + b"d,NA,NA,NA\n"))
+    named = str(saved(tmp_path, b"", "NA"))
+    assert read_sample_sheet(saved(tmp_path, b"label,path\nb,NA\n")) == {"b": [named]}

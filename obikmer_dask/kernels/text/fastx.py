@@ -40,6 +40,8 @@ CURSOR = np.dtype(
             "keeps_names",
             "longest_line",  # bytes allowed in a line that is not sequence or quality
             "capacity",  # codes that fill a block
+            "room",  # codes that a read may run on to
+            "least_quality",  # the byte below which a base is masked, or 0
             "mode",
             "expected",
             "halt",
@@ -58,7 +60,7 @@ CURSOR = np.dtype(
 class Parsed(NamedTuple):
     """The arrays of one block, with their least lengths."""
 
-    codes: np.ndarray  # uint8, capacity + LANES
+    codes: np.ndarray  # uint8, room + LANES
     starts: np.ndarray  # int64, capacity + 1: where each record begins in `codes`
     origins: np.ndarray  # int64, capacity + 1: where its header begins in the whole text
     names: np.ndarray  # uint8, capacity + longest_line
@@ -151,9 +153,9 @@ def _skip_line(text: np.ndarray, at: int, cursor: Any) -> int:
 @inline
 def _read_sequence(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) -> int:
     """Encode letters up to the end of the line, of the text or of the block."""
-    used, capacity = cursor.codes, cursor.capacity
+    used, room = cursor.codes, cursor.room
     while at < len(text):
-        if at + LANES <= len(text) and used + LANES <= capacity:
+        if at + LANES <= len(text) and used + LANES <= room:
             others = encode_vector(text, at, codes, used)
             if not others:
                 at, used = at + LANES, used + LANES
@@ -166,7 +168,7 @@ def _read_sequence(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) ->
             at += 1
             break
         if meaning != BLANK:
-            if meaning > BREAK or used == capacity:
+            if meaning > BREAK or used == room:
                 cursor.halt = FOREIGN_LETTER if meaning > BREAK else FULL
                 break
             codes[used] = meaning
@@ -178,7 +180,13 @@ def _read_sequence(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) ->
 
 
 @inline
-def _read_quality(text: np.ndarray, at: int, cursor: Any) -> int:
+def _mask(qualities: np.ndarray, least: np.uint8, codes: np.ndarray) -> None:
+    for i in range(len(qualities)):
+        codes[i] = BREAK if qualities[i] < least else codes[i]
+
+
+@inline
+def _read_quality(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) -> int:
     """Count a run of qualities. Their number, not their look, says where a read ends."""
     first = at
     while at + LANES <= len(text):
@@ -189,6 +197,8 @@ def _read_quality(text: np.ndarray, at: int, cursor: Any) -> int:
         at += LANES
     while at < len(text) and _SPACE < text[at] < 0x80:
         at += 1
+    if cursor.least_quality and at - first <= cursor.owed:
+        _mask(text[first:at], np.uint8(cursor.least_quality), codes[cursor.codes - cursor.owed :])
     cursor.owed -= at - first
     if cursor.owed < 0:
         cursor.halt = EXTRA_QUALITY
@@ -216,7 +226,7 @@ def parse_text(text: np.ndarray, at: int, cursors: np.ndarray, out: Parsed) -> i
         elif cursor.mode == SKIPPED:
             at = _skip_line(text, at, cursor)
         elif cursor.mode == QUALITY:
-            at = _read_quality(text, at, cursor)
+            at = _read_quality(text, at, cursor, out.codes)
         elif cursor.mode == NAME:
             at = _read_name(text, at, cursor, out)
     return at

@@ -9,6 +9,8 @@ FASTA = Format(
     signature=re.compile(rb">"),
     suffixes=("fa", "fasta", "fna", "fas", "fsa", "ffn", "frn", "mfa", "seq"),
     bases_per_byte=1,
+    record_mark=b">",
+    in_directories=True,
 )
 FASTQ = Format(
     "FASTQ",
@@ -16,4 +18,5 @@ FASTQ = Format(
     suffixes=("fq", "fastq"),
     bases_per_byte=0.5,
     is_reads=True,
+    in_directories=True,
 )

@@ -85,7 +85,8 @@ class _Converter:
         elif keyword == b"DEFINITION":
             record.definition = value
         elif keyword == b"VERSION":
-            record.name = first_word or record.name
+            if first_word.partition(b".")[0]:  # a record with no accession has "." or ".1"
+                record.name = first_word
         elif keyword == b"ORIGIN":
             record.in_sequence = True
             return b">%b %b" % (record.name, record.definition)
@@ -106,5 +107,7 @@ GENBANK = Format(
     signature=re.compile(rb"(?!.*\0)(.*[\r\n])?LOCUS\s", re.DOTALL),  # a banner may come first
     suffixes=("gb", "gbk", "gbff", "genbank"),
     bases_per_byte=0.5,
+    record_mark=b"LOCUS ",
+    in_directories=True,
     convert=_genbank_to_fasta,
 )

@@ -1,0 +1,66 @@
+"""What a file's name says of it."""
+
+import os
+import re
+from collections.abc import Iterable
+
+from obikmer_dask.reading.formats import FORMATS
+from obikmer_dask.reading.source import Format
+
+STDIN = "-"
+
+_COMPRESSION_SUFFIX = re.compile(r"(?<=.)\.(gz|gzip|bgz|bgzf|bz2|xz|zst|zstd)$", re.IGNORECASE)
+_BY_SUFFIX = {f".{suffix}": known for known in FORMATS for suffix in known.suffixes}
+_COMPANION = re.compile(
+    r"""(readme|license|md5sums?|sha\d+sums?|md5checksums|checksums)(\.txt)?
+    | thumbs\.db | desktop\.ini
+    | .*\.( fai|gzi|fxi|dict|amb|ann|bwt|pac|sa|bt2|mmi|nhr|nin|nsq|qual|bai|crai|csi|pbi
+          | md5|sha1|sha256|md|log|html|pdf|png|json|jsonl|ya?ml|csv|tsv|xlsx|gff3?|gtf|bed|vcf )
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def uncompressed_name(path: str) -> str:
+    """The path, less its compression suffix."""
+    return _COMPRESSION_SUFFIX.sub("", path)
+
+
+def bare_name(path: str) -> str:
+    """The file's name, less its folder and its compression suffix."""
+    return uncompressed_name(os.path.basename(path))
+
+
+def named_format(path: str) -> Format | None:
+    """The format that a file's suffix stands for."""
+    stem, dot, suffix = bare_name(path).rpartition(".")
+    return _BY_SUFFIX.get(dot + suffix.lower()) if stem else None
+
+
+def is_named_as_reads(path: str) -> bool:
+    """Whether a file has the suffix of a format that holds reads."""
+    return (known := named_format(path)) is not None and known.is_reads
+
+
+def is_companion(path: str) -> bool:
+    """Whether a file is named as an index, a report, an annotation or the like."""
+    return bool(_COMPANION.fullmatch(bare_name(path)))
+
+
+def as_label(name: str) -> str:
+    """The name of a file or folder as text. Bytes that are not UTF-8 are written as escapes."""
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def default_label(path: str) -> str:
+    """The file's name, less its compression and sequence suffixes."""
+    if path == STDIN:
+        return "stdin"
+    name = bare_name(path)
+    return as_label(name.rpartition(".")[0] if named_format(path) else name)
+
+
+def some_of(paths: Iterable[str]) -> str:
+    """For a message: the first path, and how many others there are."""
+    first, *others = paths
+    return f"{first} (and {len(others):,} more)" if others else first

@@ -1,0 +1,72 @@
+"""What converters share: the bytes that they have yet to use, and their ways to refuse a file."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.reading.limits import MAX_RECORD_BYTES
+from obikmer_dask.reading.source import Piece, Source
+
+AGAIN = "download or write the file again"
+
+
+def truncated(source: Source) -> InputError:
+    """The error for a file that ends too soon."""
+    return InputError(f"{source.name}: the {source.format} data is truncated; {AGAIN}")
+
+
+def damaged(source: Source, cause: str) -> InputError:
+    """The error for a file that breaks the rules of its format."""
+    return InputError(f"{source.name}: the {source.format} data is damaged ({cause}); {AGAIN}")
+
+
+def unfinished_line(source: Source) -> InputError:
+    """The error for a text whose only sign of being whole would be its last line end."""
+    return InputError(
+        f"{source.name}: the last line has no line end, so the {source.format} data seems "
+        f"truncated; {AGAIN}, or add the line end if it is whole"
+    )
+
+
+class Pending:
+    """The front of a stream of pieces. `data` is what has been read and not yet used."""
+
+    def __init__(self, pieces: Iterable[Piece], source: Source) -> None:
+        self.data = bytearray()
+        self.pieces, self._source = filter(None, pieces), source
+
+    def array(self, size: int | None = None) -> np.ndarray:
+        """The data for a kernel. Nothing else may be called while the array lives."""
+        return np.frombuffer(self.data, np.uint8)[:size]
+
+    def grow(self) -> bool:
+        """Read one more piece, if there is one."""
+        if len(self.data) > MAX_RECORD_BYTES:
+            raise damaged(self._source, f"a record is over the limit of {MAX_RECORD_BYTES:,} bytes")
+        with suppress(StopIteration):
+            self.data += next(self.pieces)
+            return True
+        return False
+
+    def require_more(self) -> None:
+        """Read one more piece, which must be there."""
+        if not self.grow():
+            raise truncated(self._source)
+
+    def skip(self, size: int) -> None:
+        """Drop some bytes, however many."""
+        while size > len(self.data):
+            size -= len(self.data)
+            self.data.clear()
+            self.require_more()
+        del self.data[:size]
+
+    def take(self, size: int) -> bytes:
+        """Remove some bytes from the front, and return them."""
+        while size > len(self.data):
+            self.require_more()
+        taken = bytes(self.data[:size])
+        self.skip(size)
+        return taken
