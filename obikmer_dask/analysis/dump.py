@@ -1,4 +1,4 @@
-"""Write every k-mer with its row, as tab-separated text or as Parquet."""
+"""Write every k-mer with its row, as tab-separated text, Parquet or KFF."""
 
 import os
 import re
@@ -7,11 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from obikmer_dask.analysis.dump_kff import dump_kff
 from obikmer_dask.analysis.selection import Selection, selected_rows
 from obikmer_dask.analysis.views import kmer_column, to_table
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.text.tsv import format_rows
-from obikmer_dask.output.destination import Output, path_of
+from obikmer_dask.output.destination import Output, has_suffix, path_of
 from obikmer_dask.output.export import export
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.session import Session
@@ -62,6 +63,8 @@ def dump(
     with execution.session(reads=[snapshot.root]) as session:
         if target.suffix == ".parquet":
             _dump_parquet(session, partitions, target.absolute(), *shared)
+        elif has_suffix(output, ".kff", ".kff.gz"):
+            dump_kff(session, partitions, output, *shared)
         else:
             export(session, "dump", _write_text, partitions, output, *shared, header=header)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @options.selection
 @options.computes
 def dump(collection: "Collection", **keywords: Any) -> None:
-    """Write every k-mer with its row, as TSV or to a name in .parquet."""
+    """Write every k-mer with its row, as TSV or to a name in .parquet or .kff."""
     collection.dump(**keywords)
 
 

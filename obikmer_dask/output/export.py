@@ -23,10 +23,12 @@ def export(
     output: Output,
     *args: Any,
     header: bytes = b"",
+    footer: Callable[[list[Result]], bytes] | None = None,
 ) -> list[Result]:
     """Write `header`, then what `write_part(item, file, *args)` writes for each item, in order.
 
-    A name that ends in .gz is compressed. Returns what the calls of `write_part` returned.
+    A name that ends in .gz is compressed. Returns what the calls of `write_part` returned, from
+    which `footer` makes the last bytes.
     """
     compress = has_suffix(output, ".gz")
     results: list[Result] = []
@@ -47,6 +49,10 @@ def export(
         file.flush()
         shared = (folder, compress, write_part, args)
         session.stream(stage, _write_part, items, append, *shared, bar=not file.isatty())
+        if footer:
+            with encoding(file, compress) as bottom:
+                bottom.write(footer(results))
+            file.flush()
     return results
 
 

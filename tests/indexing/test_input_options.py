@@ -1,0 +1,144 @@
+"""Groups, qualities and counted k-mers, from the files to the collection and back."""
+
+import gzip
+import shutil
+import subprocess
+from collections import Counter
+from random import Random
+
+import pytest
+
+import oracle
+from format_writers import bam, kff, read_kff
+from obikmer_dask import (
+    InputError,
+    ObikmerWarning,
+    ParameterError,
+    build_collection,
+    merge_collections,
+    open_collection,
+)
+from obikmer_dask.analysis import dump_kff
+from obikmer_dask.reading.formats import kff as kff_format
+from reading_oracle import fasta, saved
+from support import assert_holds, build, random_dna, relatives, run
+
+GENOME = random_dna(400, 0)
+needs_kmc = pytest.mark.skipif(not shutil.which("kmc_tools"), reason="KMC is not installed")
+
+
+def test_folders_and_pairs_from_the_command_line(tmp_path):
+    saved(tmp_path, fasta([("a", GENOME)]), "data/GCF_000000001.1/a_genomic.fna")
+    saved(tmp_path, fasta([("a", GENOME[:99])]), "data/GCF_000000001.1/cds_from_genomic.fna")
+    mates = [saved(tmp_path, bam([("r", 4, GENOME[:50], "")]), f"x_R{n}.bam") for n in (1, 2)]
+    run("build", tmp_path / "data", "--group", "folder", "-o", tmp_path / "c")
+    run("add", tmp_path / "c", *mates, "--group", "pair")
+    totals = open_collection(tmp_path / "c").samples["total_kmers"]
+    assert totals.to_dict() == {"GCF_000000001.1": 370, "x": 40}
+    with pytest.raises(ParameterError, match="not both"):
+        build_collection(mates, tmp_path / "d", group="pair", sample_per_record=True)
+
+
+def test_the_least_quality_is_recorded_and_applies_to_additions(tmp_path):
+    reads = saved(tmp_path, f"@r\n{GENOME[:100]}\n+\n{'5' * 40}4{'5' * 59}\n".encode())
+    collection = build_collection({"built": reads}, tmp_path / "c", min_quality=20)
+    collection.add({"added": reads}).add({"whole": reads}, min_quality=0).compact()
+    cut, whole = (oracle.count(s, 31) for s in ([GENOME[:40], GENOME[41:100]], [GENOME[:100]]))
+    assert_holds(collection, oracle.table([cut, cut, whole]))
+    assert open_collection(collection.path).info()["min_quality"] == 20
+    other = build_collection({"other": reads}, tmp_path / "d")
+    assert merge_collections([collection, other], tmp_path / "e").info()["min_quality"] is None
+    with pytest.raises(ParameterError, match="min_quality must be from 0 to 93"):
+        collection.add({"more": reads}, min_quality=94)
+
+
+def counted_blocks(k, most, counts, seed=0):
+    """Overlapping parts of the genome that have one 9-mer, with a count for each k-mer."""
+    rng, blocks = Random(seed), []
+    for _ in range(40):
+        start, kmers = rng.randrange(209 - k, 200), rng.randint(1, most)
+        blocks.append((GENOME[start : start + kmers + k - 1], rng.choices(counts, k=kmers)))
+    return blocks
+
+
+def summed(blocks, k):
+    counts = Counter()
+    for bases, own in blocks:
+        for at, count in enumerate(own):
+            counts[oracle.canonical(bases[at : at + k])] += count
+    return Counter({kmer: min(count, 2**32 - 1) for kmer, count in counts.items() if count})
+
+
+@pytest.mark.parametrize(
+    ("k", "most", "count_bytes", "counts"),
+    [
+        (31, 1, 1, [1, 255]),
+        (30, 99, 0, [1]),
+        (21, 60, 8, [0, 2, 2, 2**63]),
+        (63, 70, 2, [1, 1, 999]),
+    ],
+)
+def test_kff_comes_in_with_its_counts(tmp_path, monkeypatch, k, most, count_bytes, counts):
+    monkeypatch.setattr(kff_format, "_BATCH_CODES", 90)
+    blocks = counted_blocks(k, most, counts)
+    sections = [(None, blocks[:20]), (None, []), (GENOME[200:209], blocks[20:])]
+    data = kff(sections, k, most + 200 * (most > 1), count_bytes, m=9, order="ACTG")
+    path = saved(tmp_path, gzip.compress(data), "counts.kff.gz")
+    collection = build_collection(path, tmp_path / "c", k=k)
+    assert collection.labels == ["counts"]
+    assert_holds(collection, oracle.table([summed(blocks, k)]))
+
+
+@pytest.mark.parametrize("mode", ["count", "presence"])
+def test_kff_beside_sequences(tmp_path, mode):
+    blocks = counted_blocks(31, 9, [1, 2])
+    counts = saved(tmp_path, kff([(None, blocks)], 31, 9), "a.kff")
+    genome = saved(tmp_path, fasta([("g", GENOME)]), "g.fa")
+    inputs = {"both": [genome, counts], "twice": [genome, shutil.copy(genome, tmp_path / "h.fa")]}
+    collection = build_collection(inputs, tmp_path / "c", mode=mode, min_count=2)
+    collection.add({"counts": counts}, min_count=9)
+    once, own = Counter(oracle.count([GENOME], 31)), summed(blocks, 31)
+    columns = [oracle.bounded(once + own, 2), once + once, oracle.bounded(own, 9)]
+    assert_holds(collection, oracle.table(columns, mode))
+    answers = collection.query_files(counts).compute().query("sample == 'twice'")
+    assert answers[["query", "hits"]].values.tolist() == [[b[:31], len(c)] for b, c in blocks]
+    with pytest.raises(InputError, match=r"a\.kff: it holds 31-mers, .* build with k=31"):
+        build_collection(counts, tmp_path / "d", k=21)
+
+
+@pytest.mark.parametrize("k", [12, 31, 63])
+def test_kff_goes_out(tmp_path, monkeypatch, k):
+    monkeypatch.setattr(dump_kff, "_SECTION_KMERS", 10)
+    samples, path = relatives(2, 500), tmp_path / "out.kff"
+    samples["s1"].append("A" * 400)
+    collection = build(tmp_path, {"s0": samples["s0"]}, k=k, partition_bits=2)
+    first, second = (oracle.count(sequences, k) for sequences in samples.values())
+    run("dump", collection.path, "-o", f"{path}.gz")
+    assert read_kff(gzip.decompress((tmp_path / "out.kff.gz").read_bytes())) == first
+    collection.add({"s1": saved(tmp_path, fasta(enumerate(samples["s1"])))})
+    collection.dump(path, ingroup="s1")
+    assert read_kff(path.read_bytes()) == second
+    with pytest.warns(ObikmerWarning, match="without counts"):
+        collection.dump(path)
+    assert read_kff(path.read_bytes()) == dict.fromkeys({*first, *second})
+    collection.dump(path, ingroup="s0", min_count=999)
+    assert read_kff(path.read_bytes()) == {}
+
+
+@needs_kmc
+@pytest.mark.parametrize("k", [31, 63])
+def test_kff_to_and_from_kmc(tmp_path, k):
+    def call(command):
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True, timeout=60)
+
+    sequences = [GENOME, GENOME[:200], "A" * 400]
+    counts = oracle.count(sequences, k)
+    saved(tmp_path, fasta(enumerate(sequences)), "g.fa")
+    call(f"kmc -k{k} -ci1 -cs9999 -t1 -m2 -n64 -fm -okff g.fa theirs .")
+    collection = build_collection(tmp_path / "theirs.kff", tmp_path / "c", k=k, partition_bits=2)
+    assert_holds(collection, oracle.table([counts]))
+    collection.dump(tmp_path / "ours.kff")
+    call("kmc_tools -t1 transform ours.kff dump -s ours.txt")
+    assert (tmp_path / "ours.txt").read_text().splitlines() == [
+        f"{kmer}\t{count}" for kmer, count in sorted(counts.items())
+    ]
