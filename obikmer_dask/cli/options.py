@@ -77,7 +77,7 @@ def _file_or_stdout(_context: click.Context, _option: click.Parameter, name: str
     return sys.stdout.buffer if name in (None, "-") else name
 
 
-def _min_count(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+def count_or_auto(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
     return text if text in (None, "auto") else click.INT(text)
 
 
@@ -113,7 +113,7 @@ inputs = together(
     click.option(
         "--min-count",
         metavar="N|auto",
-        callback=_min_count,
+        callback=count_or_auto,
         help="Keep a sample's k-mers from this count on; auto is its error valley.",
     ),
     click.option("--max-count", type=int, help="Keep them up to this count."),

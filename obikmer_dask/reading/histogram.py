@@ -15,26 +15,31 @@ _EXPECTED = "give the histogram from `kmc_tools transform`, `jellyfish histo` or
 _SEPARATORS = re.compile(r"""[\s,;|"'\u200b\ufeff\x1a]+""")
 # R writes 1e+06, and pandas 12.0. In 1.000 the point may part thousands.
 _WHOLE = re.compile(r"\d{1,18}(\.0)?|\d(\.\d+)?[eE]\+?(0?\d|1[0-7])")
-_MERYL_STATISTICS = "frequency kmers distinct total"  # the heading of three more columns
+_MERYL_STATISTICS = ["frequency", "kmers", "distinct", "total"]  # a table of five columns
 
 
 def read_histogram(path: str) -> np.ndarray:
     """Rows of (count, k-mers), as the file has them. Text above the first is passed over."""
+    numbered = enumerate(_text_of(path).splitlines(), 1)
+    lines = [(n, line) for n, line in numbered if _cells(line) and not line.startswith("# ")]
+    first = next((i for i, (_, line) in enumerate(lines) if _starts_with_a_number(line)), None)
+    above = [_cells(line) for _, line in lines[:first]]
+    if any(cells[0][0] in ">@" for cells in above):
+        raise InputError(f"{path}: this is a sequence file; build a collection of it first")
+    if ["sample", "count", "kmers"] in above:
+        raise InputError(f"{path}: this has several samples; give the spectrum of one")
+    if first is None:
+        raise InputError(f"{path}: there is no line with a count and its k-mers; {_EXPECTED}")
+
+    columns = 5 if any(cells[:4] == _MERYL_STATISTICS for cells in above) else 2
+    order = -1 if ["kmers", "count"] in above else 1
+    if above and above[-1][-1].isdigit() and _cells(lines[first][1])[0] not in ("0", "1"):
+        first -= 1  # this is no title, but a first row that has been damaged
     rows: dict[int, int] = {}
-    columns = 2
-    for number, line in enumerate(_text_of(path).splitlines(), 1):
-        cells = _SEPARATORS.sub(" ", line).split()
-        if not cells or cells[0].startswith("#"):
-            continue
-        if not rows and not re.match(r"[-+]?\d", cells[0]):
-            if line.lstrip().startswith((">", "@")):
-                raise InputError(f"{path}: this is a sequence file; build a collection of it first")
-            if cells == ["sample", "count", "kmers"]:
-                raise InputError(f"{path}: this has several samples; give the spectrum of one")
-            columns = 5 if " ".join(cells).startswith(_MERYL_STATISTICS) else columns
-            continue
-        row = [_whole_number(cell) for cell in cells[:2]] if len(cells) == columns else []
-        if not row or min(row) < 0:
+    for number, line in lines[first:]:
+        cells = _cells(line)
+        row = [_whole_number(cell) for cell in cells[:2][::order]]
+        if len(cells) != columns or min(row) < 0:
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not a count and a whole number of "
                 f"k-mers; {_EXPECTED}"
@@ -42,9 +47,15 @@ def read_histogram(path: str) -> np.ndarray:
         if row[0] in rows:
             raise InputError(f"{path}, line {number}: count {row[0]} is there twice; {_EXPECTED}")
         rows[row[0]] = row[1]
-    if not rows:
-        raise InputError(f"{path}: there is no line with a count and its k-mers; {_EXPECTED}")
     return np.array(list(rows.items()), np.int64)
+
+
+def _cells(line: str) -> list[str]:
+    return _SEPARATORS.sub(" ", line).split()
+
+
+def _starts_with_a_number(line: str) -> bool:
+    return re.match(r"[-+]?\d", _cells(line)[0]) is not None
 
 
 def _whole_number(cell: str) -> int:

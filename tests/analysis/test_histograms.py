@@ -30,6 +30,7 @@ FORMS = {
     "ours": b"count\tkmers\n1\t100000\n3\t7\n",
     "r": b'"count","kmers"\r\n3,7\r\n1,1e+05\r\n',
     "windows": "1;100000\r\n3;7\r\n".encode("utf-16"),
+    "turned": b"k 21\nkmers,count\n100000,1\n7,3\n",
     "marked": "1 100000\n3 7".encode("utf-8-sig"),
     "gzip": gzip.compress(b"1 100000\n3 7\n"),
 }
@@ -47,6 +48,7 @@ def test_the_forms_of_a_histogram(tmp_path, form):
         (b"", "no line with a count"),
         (b">read\nACGT\n", "sequence file"),
         (b"1 5\n2 x\n", "line 2"),
+        (b"count kmers\n#N/A 5\n2 3\n", "line 2"),
         (b"1 -5\n", "line 1"),
         (b"1 1.000\n", "line 1"),
         (b"1 1,000\n", "line 1"),

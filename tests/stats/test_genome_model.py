@@ -180,6 +180,16 @@ def test_max_count_leaves_out_an_organelle(kmers, depth):
     assert "max_count=42 cuts" in estimate_genome(spectrum, max_count=42).note
 
 
+@pytest.mark.parametrize("least", [2, 3, 15])
+@pytest.mark.parametrize(("size", "depth"), [(SIZE, 24), (5000, 1800)])
+def test_a_histogram_without_its_lowest_counts(size, depth, least):
+    spectrum = spectrum_of(*reads(size, depth, error_rate=0.01))
+    estimate = estimate_genome(spectrum[spectrum[:, 0] >= least])
+    assert estimate.genome_size == pytest.approx(size, rel=0.03)
+    assert estimate.error_rate is None
+    assert estimate.note == f"there is no error rate, as the counts below {least} are missing"
+
+
 def capped(spectrum, cap=255):
     over = spectrum[:, 0] >= cap
     return np.vstack([spectrum[~over], [cap, spectrum[over, 1].sum()]])

@@ -7,6 +7,7 @@ import numpy as np
 
 _HIGHEST_PEAK = 1_000_000
 _LOWEST_PEAK = 4  # below it, a bump is a duplicated assembly or read as likely as it is coverage
+_ABRUPT = 100  # k-mers at the first count that any has; the tail of a peak begins with fewer
 _LEAST_RISE = 1.1
 _LEAST_DEVIATIONS = 4
 _LEAST_SHARE = 0.15  # of all occurrences; the repeats of most assemblies hold less
@@ -29,13 +30,16 @@ class Hump(NamedTuple):
 class Curve:
     """A spectrum's k-mers for every count, as they are and smoothed.
 
-    If every read is there `step` times, the counts are divided by it.
+    If every read is there `step` times, the counts are divided by it. `lowest` is over 1 if a
+    counter has dropped the rarer k-mers, as KMC does by default.
     """
 
     def __init__(self, spectrum: np.ndarray) -> None:
         self.step = int(np.gcd.reduce(spectrum[:, 0])) if len(spectrum) > _LOWEST_PEAK else 1
         self.counts, self.kmers = spectrum[:, 0] // self.step, spectrum[:, 1].astype(float)
         self.total = float(self.counts @ self.kmers)
+        is_cut = len(spectrum) > _LOWEST_PEAK and self.kmers[0] > _ABRUPT
+        self.lowest = int(self.counts[0]) if is_cut and self.counts[0] < _HIGHEST_PEAK else 1
 
         # A few very common k-mers must not make the arrays long.
         beyond = self.total - np.cumsum(self.counts * self.kmers)
@@ -77,7 +81,7 @@ class Curve:
 
     def humps(self) -> Iterator[Hump]:
         """All that follow a valley, in order."""
-        start = self._turn(1, 1)
+        start = self._turn(self.lowest, 1)
         while start is not None:
             top = self._turn(start, -1)
             following = None if top is None else self._turn(top, 1)
@@ -88,7 +92,7 @@ class Curve:
     def shoulder(self) -> Hump | None:
         """Coverage so low or so uneven that only the occurrences rise again, not the k-mers."""
         occurrences = np.arange(len(self.smooth)) * self.smooth
-        start = 1 + int(np.argmax(np.diff(occurrences[1:]) > 0))
+        start = self.lowest + int(np.argmax(np.diff(occurrences[self.lowest :]) > 0))
         summit = start + int(occurrences[start:].argmax())
         if occurrences[summit] <= _LEAST_RISE * occurrences[start]:
             return None
@@ -167,7 +171,8 @@ def _is_misreading(curve: Curve, low: Hump, high: Hump, k: int) -> bool:
     # Errors that common would also leave k-mers with two of them, which do not recur.
     odds = 3 * low.summit / high.summit
     twice = ((1 + odds) ** k - 1) / (k * odds) - 1  # for each occurrence with one
-    return curve.between(1, low.start)[1] >= (0.8 * twice - 0.05) * low.occurrences
+    rarer = curve.between(1, low.start)[1]
+    return curve.lowest > 1 or rarer >= (0.8 * twice - 0.05) * low.occurrences
 
 
 def error_rate(wrong_share: float, k: int) -> float:

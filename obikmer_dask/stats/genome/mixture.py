@@ -118,7 +118,7 @@ class Window:
 
     def __init__(self, curve: Curve, marks: Landmarks, stop: float) -> None:
         main = marks.main
-        self.first = max(marks.valley - 1, 1)
+        self.first = max(marks.valley - 1, curve.lowest)
         near = np.arange(main.start, min(main.stop, 3 * main.summit))
         self.anchor = float(near[(near * curve.smooth[near]).argmax()])
         self.stop = int(min(_REACH * self.anchor, stop, len(curve.heights)))

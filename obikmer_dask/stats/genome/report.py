@@ -57,7 +57,7 @@ class Report:
             model.ploidy,
             model.heterozygosity(self.k) if is_told else None,
             float(np.clip(1 - unique / self.size, 0, 1)),
-            self._error_rate(),
+            self._error_rate() if self.curve.lowest == 1 else None,
             "; ".join(self._notes()),
         )
 
@@ -116,6 +116,9 @@ class Report:
                 "the figures hold for noisy reads, but not if the rare k-mers are those of an "
                 "assembly or of a genome at low coverage"
             )
+        if curve.lowest > 1:
+            lowest = curve.lowest * curve.step
+            notes.append(f"there is no error rate, as the counts below {lowest} are missing")
         if self.capped > _WORTH_A_NOTE * self.size * model.depth:
             notes.append("the last bin gathers higher counts, so the size is a lower bound")
         high = _ORGANELLE_DEPTH * model.depth

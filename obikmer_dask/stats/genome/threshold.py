@@ -81,7 +81,7 @@ def _without_valley(curve: Curve, origin: Origin) -> str:
         return ""
     kmers = curve.kmers.sum()
     return (
-        f"keeps all its {kmers:,.0f} k-mers, errors too, of which {curve.heights[1] / kmers:.0%} "
+        f"keeps all its {kmers:,.0f} k-mers, errors too, of which {curve.kmers[0] / kmers:.0%} "
         "have the lowest count: these reads have no valley, as with low or uneven coverage or "
         "many errors"
     )
@@ -133,6 +133,8 @@ def unexplained_kmers(curve: Curve, marks: Landmarks, k: int) -> float:
     Errors recur where reads are duplicated or a site is hard to read, and fall off as a power of
     the count. They also recur by chance, when a k-mer is misread into one of its 3k variants.
     """
+    if curve.lowest > 1:  # the errors that would set the scale are gone
+        return 0
     once, twice = curve.heights[1:3]
     counts = np.arange(3, marks.valley)
     systematic = once * counts ** np.log2(np.clip(twice / max(once, 1), 1e-9, 1))
