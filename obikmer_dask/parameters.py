@@ -23,6 +23,7 @@ _MAX_M = 31
 _DEFAULT_M = 13
 _PARTITION_KMERS = 1 << 20  # distinct k-mers aimed at
 _PARTITION_BASES = 1 << 25  # of input, so that deep or redundant data still make many tasks
+_TASK_BASES, _FEW_PARTITIONS = 1 << 22, 4  # many small samples may share less than is guessed
 _READ_DEPTH = 8  # bases of reads assumed for each distinct k-mer
 
 
@@ -116,6 +117,7 @@ class Parameters:
         m, bits = self.m, self.partition_bits
         if bits is None:
             parts = max(min(kmers, 4**self.k / 2) / _PARTITION_KMERS, bases / _PARTITION_BASES, 1)
+            parts = max(parts, min(bases / _TASK_BASES, _FEW_PARTITIONS))
             bits = min(round(math.log2(parts)), MAX_PARTITION_BITS)
         if m is None:
             m = self._suited_m(kmers, bits)

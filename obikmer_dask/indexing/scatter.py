@@ -12,8 +12,8 @@ from obikmer_dask.indexing.superkmer_files import PLAIN, SuperkmerWriter, writer
 from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_superkmers, new_window
 from obikmer_dask.kernels.sequence.entropy import entropy_tables, mark_low_complexity
 from obikmer_dask.parameters import Parameters
-from obikmer_dask.reading.blocks import sample_slices
 from obikmer_dask.reading.plan import Chunk
+from obikmer_dask.reading.small_files import task_slices
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.store.files import OutputFile, checksum, publishing
@@ -22,6 +22,7 @@ from obikmer_dask.workspace import Workspace, borrow
 
 _LEAST_SEGMENT = 1 << 18  # records: more of them have more copies to merge, fewer fit the cache
 _SLICE_RECORDS = 2048  # aimed at for each partition, so that its reads are not too small
+_NOTHING = np.empty(0, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -56,24 +57,30 @@ def describe(path: Path) -> ShuffleFile:
 def low_complexity(codes: np.ndarray, parameters: Parameters, workspace: Workspace) -> np.ndarray:
     """The positions to skip; an empty array if there is no threshold."""
     threshold, k = parameters.entropy_threshold, parameters.k
-    skip = workspace.empty("skip", len(codes) if threshold else 0, np.uint8)
-    if threshold:
-        mark_low_complexity(codes, k, threshold, entropy_tables(k), skip)
+    if not threshold:
+        return _NOTHING
+    skip = workspace.empty("skip", len(codes), np.uint8)
+    mark_low_complexity(codes, k, threshold, entropy_tables(k), skip)
     return skip
+
+
+def path_of(task: tuple[int, tuple[Chunk, ...]], job: Scatter) -> Path:
+    """The chunks are in a file's name, so that it is never taken for that of another plan."""
+    number, chunks = task
+    parts = [(c.path, c.source.size, c.sample, c.start[:], c.stop) for c in chunks]
+    return job.scratch / f"shuffle_{number:06d}_{checksum(ascii(parts).encode()):08x}"
 
 
 def scatter_files(task: tuple[int, tuple[Chunk, ...]], job: Scatter) -> ShuffleFile:
     """Scatter some chunks of sequence files, unless an earlier try has."""
-    number, chunks = task
-    # The chunks are in the name, so that a file is never taken for that of another plan.
-    path = job.scratch / f"shuffle_{number:06d}_{checksum(repr(chunks).encode()):08x}"
+    path, (_, chunks) = path_of(task, job), task
     if not path.exists():
         scheme, window = scheme_of(job.parameters), new_window()
         with (
             borrow("build") as workspace,
             shuffle_writer(path, job, PLAIN, WINDOW, workspace) as writer,
         ):
-            for sample, codes in (s for chunk in chunks for s in sample_slices(chunk, scheme.k)):
+            for sample, codes in task_slices(chunks, scheme.k):
                 check_cancelled()
                 skip, start = low_complexity(codes, job.parameters, workspace), 0
                 while start < len(codes):

@@ -4,6 +4,7 @@ from obikmer_dask.indexing.scatter import (
     Scatter,
     describe,
     low_complexity,
+    path_of,
     scatter_files,
     shuffle_writer,
 )
@@ -14,7 +15,6 @@ from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_all
 from obikmer_dask.reading.formats.kff import counted_slices
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.runtime.cancel import check_cancelled
-from obikmer_dask.store.files import checksum
 from obikmer_dask.store.layer import scheme_of
 from obikmer_dask.workspace import borrow
 
@@ -26,8 +26,7 @@ def scatter_input(task: tuple[int, tuple[Chunk, ...]], job: Scatter) -> ShuffleF
 
 
 def _scatter_counts(task: tuple[int, tuple[Chunk, ...]], job: Scatter) -> ShuffleFile:
-    number, chunks = task
-    path = job.scratch / f"shuffle_{number:06d}_counts_{checksum(repr(chunks).encode()):08x}"
+    path, (_, chunks) = path_of(task, job), task
     if path.exists():
         return describe(path)
     scheme = scheme_of(job.parameters)

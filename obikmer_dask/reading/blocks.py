@@ -14,7 +14,7 @@ from obikmer_dask.kernels.text.fastx import Parsed
 from obikmer_dask.reading.faults import describe_letter
 from obikmer_dask.reading.parser import Parser
 from obikmer_dask.reading.source import Chunk
-from obikmer_dask.reading.text import read_text
+from obikmer_dask.reading.text import Text, read_text
 from obikmer_dask.workspace import borrow
 
 _NO_CODES = np.empty(0, np.uint8)
@@ -69,26 +69,29 @@ def read_blocks(
     InputError
         If the file is damaged or holds something else than nucleotides.
     """
-    with (
-        borrow("reading.blocks") as workspace,
-        closing(read_text(chunk.source, chunk.start, chunk.stop)) as text,
-    ):
+    text = read_text(chunk.source, chunk.start, chunk.stop)
+    with closing(parse_blocks(chunk, text, k, names, block_bytes)) as blocks:
+        for parsed in blocks:
+            yield Block(parsed.codes, parsed.starts, parsed.names, parsed.name_ends)
+
+
+def parse_blocks(
+    chunk: Chunk, text: Text, k: int, names: bool = False, block_bytes: int | None = None
+) -> Generator[Parsed, None, None]:
+    """The same from the chunk's text, as the parser gives them."""
+    with borrow("reading.blocks") as workspace, closing(text):
         parser = Parser(chunk, (block_bytes or chunk.block_bytes) + k - 1, workspace, names)
         for piece in text:
             for parsed in parser.feed(piece):
                 overlap = _last_codes(parsed, k - 1)
-                yield _as_block(parsed)
+                yield parsed
                 parser.restart()
                 parser.extend(overlap)
         parser.finish()
         parsed = parser.block()
         if len(parsed.codes) or len(parsed.starts):
             parser.extend(_codes_after(chunk, k - 1))
-            yield _as_block(parser.block())
-
-
-def _as_block(parsed: Parsed) -> Block:
-    return Block(parsed.codes, parsed.starts, parsed.names, parsed.name_ends)
+            yield parser.block()
 
 
 def _last_codes(parsed: Parsed, count: int) -> np.ndarray:

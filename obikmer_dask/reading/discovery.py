@@ -85,9 +85,9 @@ def search(given: str) -> list[Found]:
 
 def _absolute(path: str) -> str:
     """Unlike `os.path.abspath`, this lets ``..`` follow a link to where the system would go."""
+    if ".." not in path.split(os.sep):
+        return os.path.abspath(path)
     parts = Path(path).absolute().parts
-    if ".." not in parts:
-        return os.path.join(*parts)
     settled = len(parts) - parts[::-1].index("..")
     return os.path.join(os.path.realpath(os.path.join(*parts[:settled])), *parts[settled:])
 

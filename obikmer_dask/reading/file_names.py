@@ -3,8 +3,10 @@
 import os
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from obikmer_dask.reading.formats import FORMATS
+from obikmer_dask.reading.limits import MAX_SAMPLES
 from obikmer_dask.reading.source import Format
 
 STDIN = "-"
@@ -26,6 +28,7 @@ def uncompressed_name(path: str) -> str:
     return _COMPRESSION_SUFFIX.sub("", path)
 
 
+@lru_cache(MAX_SAMPLES)  # each check of the inputs asks again
 def bare_name(path: str) -> str:
     """The file's name, less its folder and its compression suffix."""
     return uncompressed_name(os.path.basename(path))

@@ -185,7 +185,9 @@ def _cut(whole: Chunk, parts: int, whole_records: bool) -> Iterator[tuple[Chunk,
     source = whole.source
     if source.format == EMPTY:
         return
-    cuts = find_cuts(source, parts, whole_records)
+    if not (cuts := find_cuts(source, parts, whole_records)):
+        yield whole, 1
+        return
     for start, stop in zip([BEGINNING, *cuts], [*cuts, None], strict=True):
         share = ((stop.offset if stop else source.size) - start.offset) / source.size
         bases = round(whole.estimated_bases * share)

@@ -20,18 +20,18 @@ PROTEIN = "this looks like protein, not DNA or RNA; give nucleotide sequences"
 
 _KNOWN = "one of " + ", ".join(sorted(known.name for known in FORMATS))
 _PREAMBLE = re.compile(rb"(?:[\s\x1a]++|\xef\xbb\xbf|;[^\r\n\0]*+)*+")
-_PROTEIN_RECORD = re.compile(rb">[^\r\n]*+[\r\n]++(?=[A-Z]*?[EFILPQ])[A-Z*]++[\r\n]")
+_PROTEIN_RECORD = re.compile(rb">[^\r\n]*+[\r\n]++(?=[A-DGHJKM-OR-Z]*+[EFILPQ])[A-Z*]++[\r\n]")
 _OTHER_FORMATS = {
     rb"KMC[PS]": "this is a KMC database; convert it with `kmc_tools transform DB sort OUT -okff`",
     rb"NCBI\.sra": "this is an SRA archive; convert it with `fasterq-dump`",
     rb"\x43\x27\x41\x1a|\x1a\x41\x27\x43": "this is a 2bit file; convert it with `twoBitToFa`",
     rb"PK\x03\x04": "this is a zip archive; unpack it and give the files in it",
-    rb"(?s).{257}ustar(\x00|  \x00)": "this is a tar archive; unpack it and give the files in it",
+    rb"(?s:.){257}ustar(\x00|  \x00)": "this is a tar archive; unpack it and give the files in it",
     rb"(\xef\xbb\xbf)?\s*<": "this is an HTML or XML page, perhaps a server's error message; "
     "download the file again",
     rb"version https://git-lfs": "this is a Git LFS pointer; fetch the file with `git lfs pull`",
     rb"ID   ": "this is an EMBL flat file; convert it to FASTA or GenBank",
-    rb"(?i)[ACGTUN]{10,}\s": "the sequence has no header; put a line such as '>name' above it",
+    rb"(?i:[ACGTUN]){10,}\s": "the sequence has no header; put a line such as '>name' above it",
 }
 _WIDE_ENCODINGS = {
     re.escape(codecs.BOM_UTF32_LE) + b"|" + re.escape(codecs.BOM_UTF32_BE): "utf-32",
@@ -39,6 +39,7 @@ _WIDE_ENCODINGS = {
     rb"([\t-~]\0){2}": "utf-16-le",
     rb"(\0[\t-~]){2}": "utf-16-be",
 }
+_ODDITY = re.compile(b"|".join([*_WIDE_ENCODINGS, *_OTHER_FORMATS]))  # one test for most files
 
 
 class Sniffed(NamedTuple):
@@ -56,14 +57,16 @@ def wide_encoding(head: bytes) -> str | None:
 def sniff(path: str, name: str) -> Sniffed:
     """Find a file's compression, encoding and format, or refuse it, calling it `name`."""
     with open_input(path, name) as file:
-        source = Source(path, name, os.fstat(file.fileno()).st_size, detect_codec(file.read(16)))
-    head = read_head(source, HEAD_BYTES)
-    if encoding := wide_encoding(head):
-        source = replace(source, encoding=encoding)
+        size, head = os.fstat(file.fileno()).st_size, file.read(HEAD_BYTES)
+    source = Source(path, name, size, detect_codec(head))
+    if source.codec is not Codec.PLAIN or len(head) != min(size, HEAD_BYTES):
         head = read_head(source, HEAD_BYTES)
-    for signature, refusal in _OTHER_FORMATS.items():
-        if re.match(signature, head):
-            raise InputError(f"{name}: {refusal}")
+    if _ODDITY.match(head):
+        source = replace(source, encoding=wide_encoding(head))
+        head = read_head(source, HEAD_BYTES)
+        for signature, refusal in _OTHER_FORMATS.items():
+            if re.match(signature, head):
+                raise InputError(f"{name}: {refusal}")
 
     if len(head) == HEAD_BYTES and len(_without_preamble(head)) < HEAD_BYTES // 2:
         head = read_head(source, _LONGEST_PREAMBLE)

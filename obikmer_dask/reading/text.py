@@ -55,6 +55,24 @@ def read_unconverted(
     return _decoded_text(source, start, stop, PIECE_BYTES, ahead=True)
 
 
+def read_small(source: Source) -> Iterable[Piece]:
+    """All the text of a small FASTA or FASTQ file, in the fewest steps."""
+    if source.codec is not Codec.PLAIN or source.encoding:
+        return read_text(source)
+    with open_input(source.path, source.name) as file:
+        text = file.read()
+    _check_size(source, len(text))
+    return [text]
+
+
+def _check_size(source: Source, size: int) -> None:
+    if size != source.size:
+        raise InputError(
+            f"{source.name}: the file changed while it was being read; "
+            "wait until it is complete and run again"
+        )
+
+
 def read_head(source: Source, size: int, start: Position = BEGINNING) -> bytes:
     """The first `size` bytes of text from a position on, or all if there are fewer."""
     with closing(_decoded_text(source, start, None, min(size, PIECE_BYTES), ahead=False)) as text:
@@ -73,11 +91,7 @@ def _decoded_text(
 ) -> Text:
     """Yield the text between two positions, inflated and in an encoding that extends ASCII."""
     with open_input(source.path, source.name) as file:
-        if os.fstat(file.fileno()).st_size != source.size:
-            raise InputError(
-                f"{source.name}: the file changed while it was being read; "
-                "wait until it is complete and run again"
-            )
+        _check_size(source, os.fstat(file.fileno()).st_size)
         with closing(_stored_text(file, source, start, stop, piece_bytes, ahead)) as stored:
             text = sliced(stored, start.skip, None)
             yield from _as_utf8(text, source.encoding) if source.encoding else text

@@ -4,7 +4,7 @@ import json
 import re
 import uuid
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -62,4 +62,4 @@ def read_job(root: Path) -> Job | None:
 
 def write_job(root: Path, job: Job) -> None:
     job_file(root).parent.mkdir(exist_ok=True)
-    replace_file(job_file(root), to_json(asdict(job)))
+    replace_file(job_file(root), to_json(vars(job)))

@@ -18,7 +18,8 @@ from obikmer_dask.kernels.bits.wide import low_halves
 from obikmer_dask.kernels.counting.packing import SAMPLE_BITS
 from obikmer_dask.kernels.sequence.cutter import WINDOW, cut_superkmers, new_window
 from obikmer_dask.kernels.sequence.kmer import word_type
-from obikmer_dask.kernels.sequence.superkmer import EXTRA, lengths, spell, tags
+from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
+from obikmer_dask.kernels.sequence.superkmer import EXTRA, TAIL, lengths, spell, tags
 from obikmer_dask.parameters import MAX_COUNT, Parameters
 from obikmer_dask.reading.blocks import encode_text
 from obikmer_dask.reading.limits import MAX_SAMPLES
@@ -41,6 +42,9 @@ def write(path, entries, k, width):
             writer.records[free, :2], writer.routes[free] = cut[0][:made], cut[1][:made]
             if width == WEIGHTED:
                 low_halves(writer.records)[free, EXTRA] = sample << 32 | weight
+                low_halves(writer.records)[free, TAIL] |= np.uint64(
+                    31 << CELL_BITS
+                )  # as if located
             else:
                 writer.samples[free] = sample
             writer.filled += made

@@ -1,0 +1,65 @@
+"""Small files that are parsed together give what they would give alone."""
+
+import gzip
+
+import pytest
+
+from obikmer_dask.errors import InputError
+from obikmer_dask.parameters import Parameters, expected_kmers
+from obikmer_dask.reading import small_files
+from obikmer_dask.reading.small_files import task_slices
+from reading_oracle import fasta, fastq, kmers_of, letters, plan, random_bases, saved
+
+K = 7
+FORMS = [
+    fasta,
+    lambda records: fasta(records).rstrip(),
+    lambda records: gzip.compress(fasta(records)),
+    lambda records: b"\xef\xbb\xbf;a comment\r\n" + fasta(records) + b";no line end",
+    lambda records: fasta(records).decode().encode("utf-16"),
+    lambda records: fasta(records) + b">a header alone",
+    fastq,
+]
+
+
+def kmers_by_sample(found):
+    kmers = [[] for _ in found.samples]
+    for task in found.tasks:
+        for sample, codes in task_slices(task, K):
+            kmers[sample] += kmers_of(letters(codes), K)
+    return kmers
+
+
+@pytest.mark.parametrize("block_bytes", [1, 50, None])
+def test_each_file_keeps_its_own_kmers(tmp_path, monkeypatch, block_bytes):
+    monkeypatch.setattr(small_files, "PIECE_BYTES", 400)
+    files = [
+        [(f"r{i}", random_bases((n * 37 + i * 11) % 90 + 1, n * 3 + i)) for i in range(1 + n % 3)]
+        for n in range(40)
+    ]
+    paths = [saved(tmp_path, FORMS[n % 7](each), f"f{n:02}") for n, each in enumerate(files)]
+    found = plan(paths, 1 << 20, block_bytes)
+    assert len(found.tasks) == 1
+    assert kmers_by_sample(found) == [
+        [kmer for _, bases in records for kmer in kmers_of(bases, K)] for records in files
+    ]
+
+
+def test_a_fault_is_placed_in_its_own_file(tmp_path):
+    texts = [b">a\nACGT\n", b">b\nACGT\n>c\nAC!T\n", b">d\nACGT\n"]
+    found = plan([saved(tmp_path, text, f"f{n}") for n, text in enumerate(texts)])
+    with pytest.raises(InputError, match="f1, line 4, record 'c': '!' is not a nucleotide"):
+        kmers_by_sample(found)
+
+
+def test_a_file_that_has_changed_is_refused(tmp_path):
+    paths = [saved(tmp_path, b">a\nACGT\n", name) for name in "xy"]
+    found = plan(paths)
+    saved(tmp_path, b">a\nACGTA\n", "y")
+    with pytest.raises(InputError, match="y: the file changed"):
+        kmers_by_sample(found)
+
+
+def test_many_small_samples_still_make_several_tasks():
+    kmers = expected_kmers([2000] * 10_000, [False] * 10_000)
+    assert Parameters().settled(kmers, 2000 * 10_000).partitions == 4
