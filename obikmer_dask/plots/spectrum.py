@@ -20,7 +20,6 @@ _COLOURS = 10
 _MOST_IN_LEGEND = _COLOURS * len(_DASHES)
 _LEGEND_COLUMNS = 100
 _PEAK_COLOURS = ("C1", "C2", "C4", "C9")
-_MODEL: dict[str, Any] = {"color": "black", "linewidth": 1}
 
 
 def plot_spectra(
@@ -103,7 +102,8 @@ def _draw_models(
             continue
         counts = np.unique(np.geomspace(1, mixture.stop - 1, 900).round())
         parts = _parts(mixture, counts, np.interp(counts * step, *spectrum.T, left=0))
-        (entries["model"],) = ax.plot(counts * step, sum(p[0] for p in parts.values()), **_MODEL)
+        total, dash = sum(heights for heights, _ in parts.values()), "-" if is_alone else ":"
+        (entries["model"],) = ax.plot(counts * step, total, color="black", linewidth=1, ls=dash)
         for name, (heights, colour) in parts.items():
             if is_alone and heights.max() >= 1:
                 entries[name] = ax.fill_between(counts * step, heights, fc=colour, alpha=0.3)

@@ -84,7 +84,7 @@ def test_a_threshold_without_a_warning_keeps_every_genome(genomes, options):
     ("genomes", "options"),
     [
         ([(SIZE, 5)], {}),
-        ([(SIZE, 10)], {"unevenness": 0.4}),
+        ([(SIZE, 8)], {"unevenness": 0.35}),
         ([(SIZE, 41), (SIZE, 7)], {}),
         ([(SIZE, 40), (SIZE, 3)], {}),
         ([(SIZE, 40), (20 * SIZE, 1)], {"error_rate": 0.001}),
@@ -96,6 +96,16 @@ def test_a_threshold_that_drops_true_kmers_is_doubted(genomes, options):
     count, doubt = choose_threshold(spectrum_of(*true, *wrong), 31, READS)
     assert ((true[-1] > 0) & (true[-1] < count)).mean() > 0.01
     assert f"below count {count}" in doubt
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_thinly_covered_ends_of_long_reads_are_kept(seed):
+    starts = np.random.default_rng(seed).integers(0, SIZE - 5000, 800)
+    true = np.cumsum(
+        np.bincount(starts, minlength=SIZE) - np.bincount(starts + 5000, minlength=SIZE)
+    )
+    _, wrong = reads(SIZE, 40, error_rate=0.002)
+    assert choose_threshold(spectrum_of(true, wrong), 31, READS).count <= wrong.max() + 2
 
 
 def test_noisy_reads_that_could_be_an_assembly_lose_nothing():

@@ -9,6 +9,7 @@ _HIGHEST_PEAK = 1_000_000
 _LOWEST_PEAK = 4  # below it, a bump is a duplicated assembly or read as likely as it is coverage
 _ABRUPT = 100  # k-mers at the first count that any has; the tail of a peak begins with fewer
 _LEAST_RISE = 1.1
+_FLOOR = 0.2  # of the height of a hump
 _LEAST_DEVIATIONS = 4
 _LEAST_SHARE = 0.15  # of all occurrences; the repeats of most assemblies hold less
 _LARGE, _LEAST_SHARE_IF_LARGE = 1e6, 0.03  # k-mers beyond any organelle's, as in noisy reads
@@ -136,7 +137,19 @@ def find_landmarks(curve: Curve, k: int) -> Landmarks | None:
     main = max(nuclear, key=lambda hump: hump.occurrences, default=main)
     if not any(_is_substantial(curve, hump) for hump in genomes):
         return None
-    return Landmarks(genomes[0].start, main)
+    return Landmarks(_end_of_errors(curve, genomes[0]), main)
+
+
+def _end_of_errors(curve: Curve, hump: Hump) -> int:
+    """The valley before a hump; but where its floor is wide and flat, the near end.
+
+    What lies on such a floor is the thinly covered part of a genome, such as its ends.
+    """
+    counts = np.arange(curve.lowest, max(hump.start - 2, curve.lowest))
+    here, following = curve.smooth[counts], curve.smooth[counts + 1]
+    is_flat = (counts + 1) * following >= counts * here
+    is_floor = np.maximum.accumulate(here[::-1])[::-1] < _FLOOR * curve.smooth[hump.summit]
+    return int(counts[is_flat & is_floor].min(initial=hump.start))
 
 
 def peak_of(spectrum: np.ndarray, k: int) -> int | None:

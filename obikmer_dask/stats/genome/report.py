@@ -12,6 +12,7 @@ _LEAST_DEPTH, _LOW_DEPTH = 4.5, 12
 _MOST_SPREAD = 0.2  # the squared variation of the depth along the genome, beyond that of chance
 _WIDE, _SKEWED = 0.15, 0.1  # the same for one haplotype, and a duplicated share
 _POOR_FIT, _NO_FIT = 0.01, 0.05  # misfits, beyond those of chance
+_LONG_READ = 10_000  # a genome only a few times as long has a ragged peak
 _CLEAR, _MERGED = 3.5, 2.5  # the squared distance between two peaks, in standard deviations
 _WORTH_A_NOTE = 0.02  # a share of the size
 _MIXED = 0.5  # a second genome's occurrences, for each of the first's
@@ -88,7 +89,7 @@ class Report:
         is_skewed = spread * model.ploidy > _WIDE and model.shape.duplicated > _SKEWED
         if spread > _MOST_SPREAD or is_skewed:
             return "the coverage is too uneven for a size, as after amplification or in a mixture"
-        if self.misfit > _NO_FIT or self.size < 1:
+        if self.size < 1 or self.misfit > _NO_FIT + min(_LONG_READ / self.size, 2 * _NO_FIT):
             return "no genome fits the spectrum: it may be a mixture, or unevenly amplified"
         if self.second > _MIXED * self.size * model.depth:
             first = f"one genome of about {roughly(self.size)} bases at count {depth}"
