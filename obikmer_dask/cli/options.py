@@ -2,12 +2,14 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import click
 
 import obikmer_dask
+from obikmer_dask.errors import ObikmerWarning
 from obikmer_dask.parameters import EVIDENCE_KINDS, MODES
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -85,6 +87,18 @@ def _group(_context: click.Context, _option: click.Parameter, texts: tuple[str, 
     return texts[0] if len(texts) == 1 else list(texts) or None
 
 
+def _last(_context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> Any:
+    if len(names) > 1:
+        message = f"{option.opts[0]} takes one file, so only the last is used: {names[-1]}"
+        warnings.warn(message, ObikmerWarning, stacklevel=1)
+    return names[-1] if names else None
+
+
+def one_file(*names: str, **settings: Any) -> Decorator:
+    """An option that users may take for one that can be repeated."""
+    return click.option(*names, multiple=True, callback=_last, **settings)
+
+
 def group_option(name: str, what: str) -> Decorator:
     text = f"{what}: a label (repeat it for more), or an expression such as 'species=a|b'."
     return click.option(name, metavar="GROUP", multiple=True, callback=_group, help=text)
@@ -103,12 +117,10 @@ destination = together(
     ),
     click.option("--overwrite", is_flag=True, help="Replace it, once the new one is complete."),
 )
-reference = click.option("--reference", metavar="FASTA", help="The genome that CRAM inputs need.")
+reference = one_file("--reference", metavar="FASTA", help="The genome that CRAM inputs need.")
 inputs = together(
     click.argument("inputs", metavar="[INPUT]...", nargs=-1),
-    click.option(
-        "--samples", "sheet", metavar="SHEET", help="Read the inputs from a sample sheet."
-    ),
+    one_file("--samples", "sheet", metavar="SHEET", help="Read the inputs from a sample sheet."),
     click.option("--sample-per-record", is_flag=True, help="Make each FASTA record a sample."),
     click.option(
         "--min-count",

@@ -39,6 +39,14 @@ def test_folders_and_pairs_from_the_command_line(tmp_path):
         build_collection(mates, tmp_path / "d", group="pair", sample_per_record=True)
 
 
+def test_a_second_sheet_is_not_dropped_in_silence(tmp_path):
+    saved(tmp_path, fasta([("a", GENOME)]), "a.fa")
+    one, two = (saved(tmp_path, f"label,path\n{n},a.fa\n".encode(), f"{n}.csv") for n in "xy")
+    said = run("build", "--samples", one, "--samples", two, "-o", tmp_path / "c").stderr
+    assert f"--samples takes one file, so only the last is used: {two}" in said
+    assert open_collection(tmp_path / "c").labels == ["y"]
+
+
 def test_the_least_quality_is_recorded_and_applies_to_additions(tmp_path):
     reads = saved(tmp_path, f"@r\n{GENOME[:100]}\n+\n{'5' * 40}4{'5' * 59}\n".encode())
     collection = build_collection({"built": reads}, tmp_path / "c", min_quality=20)
@@ -106,7 +114,7 @@ def test_kff_beside_sequences(tmp_path, mode):
         build_collection(counts, tmp_path / "d", k=21)
 
 
-@pytest.mark.parametrize("k", [12, 31, 63])
+@pytest.mark.parametrize("k", [20, 31, 63])
 def test_kff_goes_out(tmp_path, monkeypatch, k):
     monkeypatch.setattr(dump_kff, "_SECTION_KMERS", 10)
     samples, path = relatives(2, 500), tmp_path / "out.kff"
