@@ -59,10 +59,10 @@ def phylip_names(labels: list[str], strict: bool = False) -> list[str]:
     return list(named)
 
 
-def phylip_lines(names: list[str], matrix: np.ndarray) -> Iterator[str]:
-    """A square matrix under the names that `phylip_names` gives."""
-    yield f"{len(names)}\n"
-    for name, row in zip(names, matrix, strict=True):
+def phylip_lines(labels: list[str], matrix: np.ndarray) -> Iterator[str]:
+    """A square matrix under labels that have been through `phylip_names`."""
+    yield f"{len(labels)}\n"
+    for name, row in zip(labels, matrix, strict=True):
         padding = " " * (_PHYLIP_NAME_WIDTH - len(name.encode()))
         yield f"{name}{padding} {_numbers(row, ' ')}\n"
 

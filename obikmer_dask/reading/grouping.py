@@ -27,7 +27,7 @@ def _by_file(inputs: Sequence[str]) -> Labelled:
 def _by_pair(inputs: Sequence[str]) -> Labelled:
     paths: list[str] = []
     for given in inputs:
-        if not (files := [path for found in search(given) for path in _readable(found)]):
+        if not (files := {path for found in search(given) for path in _readable(found)}):
             raise nothing_found(given)
         paths += sorted(files)
     return pool_mates(paths)
@@ -37,9 +37,9 @@ def _by_folder(inputs: Sequence[str]) -> Labelled:
     samples: dict[str, list[str]] = defaultdict(list)  # by folder, or by a file on its own
     for given in inputs:
         parts = [part for found in search(given) for part in _sample_folders(found).items()]
-        if not (parts := [(place, files) for place, part in parts if (files := _readable(part))]):
+        if not (own := [(place, files) for place, part in parts if (files := _readable(part))]):
             raise nothing_found(given)
-        for place, files in sorted(parts):
+        for place, files in sorted(own):
             samples[place] += files
     return [(_label_of(place), without_repeats(files)) for place, files in samples.items()]
 

@@ -1,7 +1,6 @@
 """From what a user gives as `inputs` to labelled lists of files."""
 
 import os
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,9 +12,9 @@ from obikmer_dask.parameters import one_of
 from obikmer_dask.paths import PathLike, expanded
 from obikmer_dask.reading.discovery import find_files, is_stream
 from obikmer_dask.reading.file_names import some_of, uncompressed_name
-from obikmer_dask.reading.grouping import GROUPS, Labelled
-from obikmer_dask.reading.limits import MAX_LABEL_CHARACTERS, MAX_SAMPLES
-from obikmer_dask.reading.mate_files import separated_mates
+from obikmer_dask.reading.grouping import GROUPS
+from obikmer_dask.reading.label_checks import check_default_labels, check_label, group_option
+from obikmer_dask.reading.limits import MAX_SAMPLES
 from obikmer_dask.reading.redundant import copies, derived_files, without_repeats
 from obikmer_dask.reading.spool import copy_streams, stream_name
 
@@ -42,8 +41,6 @@ class _Aligned:
 
 Paths: TypeAlias = PathLike | Iterable[PathLike]
 Inputs: TypeAlias = Paths | Mapping[str, Paths] | _Aligned
-
-_FORBIDDEN_IN_LABELS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -73,23 +70,6 @@ class SampleSheet(dict[str, list[str]]):
     def __init__(self) -> None:
         super().__init__()
         self.metadata: dict[str, dict[str, str]] = {}
-
-
-def check_label(label: str) -> None:
-    """Raise `ParameterError` unless `label` is text that fits in one cell of a TSV file."""
-    if not isinstance(label, str):
-        raise ParameterError(f"the label {label!r} is not text; put it in quotes")
-    if not label.strip():
-        raise ParameterError("a label cannot be empty; give each sample a name")
-    if len(label) > MAX_LABEL_CHARACTERS:
-        raise ParameterError(
-            f"the label that starts with {label[:40]!r} is over the limit of "
-            f"{MAX_LABEL_CHARACTERS:,} characters; shorten it"
-        )
-    if _FORBIDDEN_IN_LABELS.search(label):
-        raise ParameterError(
-            f"the label {label!r} has a tab, a line break or a control character; remove it"
-        )
 
 
 def resolve_inputs(
@@ -127,24 +107,20 @@ def resolve_inputs(
         grouped = GROUPS[group](given := list(_texts(inputs)))
         _check_number(len(grouped))
         if unique_labels:
-            _check_default_labels(grouped, given, group)
+            check_default_labels(grouped, given, group)
         samples = [SampleInput(label, tuple(paths)) for label, paths in grouped]
     paths = [path for sample in samples for path in sample.paths]
     _check_files(paths)
     if derived := derived_files(paths):
         _warn(
             f"{some_of(derived)} holds genes or RNA of the genome beside it, and both are read; "
-            f"{_option('folder')} takes the genome alone"
+            f"{group_option('folder')} takes the genome alone"
         )
     return samples
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, ObikmerWarning, stacklevel=3)
-
-
-def _option(group: str) -> str:
-    return f'--group {group} (in Python, group="{group}")'
 
 
 def _as_mapping_if_labelled(inputs: Any) -> Paths | Mapping[str, Paths]:
@@ -214,7 +190,7 @@ def _warn_of_repeats(label: str, paths: list[str]) -> None:
     elif again := sorted(set(copies(paths)) - set(derived_files(paths))):
         _warn(
             f"{again[0]} is named as a copy of another file of sample {label!r}, so its sequence "
-            f"may be counted twice; {_option('folder')} takes one of them"
+            f"may be counted twice; {group_option('folder')} takes one of them"
         )
 
 
@@ -230,40 +206,6 @@ def _check_number(samples: int) -> None:
             f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}; "
             "pool files under one label, or make several collections"
         )
-
-
-def _check_default_labels(grouped: Labelled, given: list[str], group: str) -> None:
-    seen: dict[str, str] = {}
-    for label, (path, *_) in grouped:
-        try:
-            check_label(label)
-        except ParameterError as error:
-            raise InputError(f"{path!r}: {error} from the file's name") from None
-        if label in seen:
-            remedies = [f"use {_option(other)}, or " for other in _resolving(given, group)]
-            raise InputError(
-                f"{seen[label]} and {path} both have the label {label!r}; {''.join(remedies[:1])}"
-                "label them with a sample sheet (--samples) or a mapping"
-            )
-        seen[label] = path
-    if group == "file" and (mates := separated_mates(list(seen.values()))):
-        _warn(
-            f"{mates[0]} and {mates[1]} look like mates, but become separate samples; "
-            f"{_option('pair')} pools them"
-        )
-
-
-def _resolving(given: list[str], group: str) -> list[str]:
-    """The other ways to group the inputs under which no two samples have one label."""
-    with warnings.catch_warnings(action="ignore"):
-        others = {other: GROUPS[other](given) for other in GROUPS if other != group}
-    return [
-        other
-        for other, grouped in others.items()
-        if not _repeated(label for label, _ in grouped)
-        # Pooling all the files of a folder of genomes would be no remedy.
-        and (len(grouped) > 1 or len(grouped[0][1]) == 1)
-    ]
 
 
 def _check_files(paths: list[str]) -> None:

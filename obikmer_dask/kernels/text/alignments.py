@@ -7,6 +7,7 @@ return the bytes used, the bytes written, and whether they stopped at a malforme
 import numpy as np
 from numpy import uint64
 
+from obikmer_dask.kernels.bits.words import signed
 from obikmer_dask.kernels.jit import inline, kernel
 
 _REVERSED, _FIRST, _LAST, _SECONDARY, _SUPPLEMENTARY = 0x10, 0x40, 0x80, 0x100, 0x800
@@ -130,12 +131,12 @@ def sam_to_fastq(text: np.ndarray, filler: int, out: np.ndarray) -> tuple[int, i
 
 @inline
 def _int16(data: np.ndarray, at: int) -> int:
-    return np.int64(data[at]) | np.int64(data[at + 1]) << 8
+    return signed(data[at]) | signed(data[at + 1]) << 8
 
 
 @inline
 def _int32(data: np.ndarray, at: int) -> int:
-    return np.int64(np.int32(_int16(data, at) | _int16(data, at + 2) << 16))
+    return signed(np.int32(_int16(data, at) | _int16(data, at + 2) << 16))
 
 
 @inline
@@ -147,7 +148,7 @@ def _bam_sequence(data: np.ndarray, at: int) -> int:
 @inline
 def _bam_name_end(data: np.ndarray, at: int) -> int:
     """Where the zero is that ends the name of the record at `at`."""
-    return at + _NAME + np.int64(data[at + _NAME_SIZE]) - 1
+    return at + _NAME + signed(data[at + _NAME_SIZE]) - 1
 
 
 @inline

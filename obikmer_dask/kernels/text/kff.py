@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
+from obikmer_dask.kernels.bits.words import signed
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.kmer import BREAK
 
@@ -48,7 +49,7 @@ def _number(data: np.ndarray, at: int, size: int) -> int:
     """A big-endian number. One of 2⁶³ or more comes out negative."""
     number = 0
     for i in range(at, at + size):
-        number = number << 8 | np.int64(data[uint64(i)])
+        number = number << 8 | signed(data[uint64(i)])
     return number
 
 
