@@ -112,6 +112,11 @@ class Parameters:
     def partitions(self) -> int:
         return 1 << (self.partition_bits or 0)
 
+    @property
+    def largest_value(self) -> int:
+        """Of a cell of the matrix."""
+        return MAX_COUNT if self.mode == "count" else 1
+
     def settled(self, kmers: float, bases: float = 0) -> "Parameters":
         """Choose what was left open, for about so many distinct k-mers in so many bases."""
         m, bits = self.m, self.partition_bits

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.kernels.matrix.spans import count_picked, paint
+from obikmer_dask.query.scanning import partition_groups, weighted_classes
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store.snapshot import Snapshot
 
@@ -14,15 +15,14 @@ def sharing_spectrum(snapshot: Snapshot, execution: Execution) -> np.ndarray:
     """The k-mers that exactly 1, 2, ... samples have."""
     snapshot.require_samples_apart()
     with execution.session(reads=[snapshot.root]) as session:
-        partitions = snapshot.occupied() or [0]
+        partitions = partition_groups(snapshot)
         return session.fold("sharing spectrum", _sharing, partitions, operator.add, snapshot)[1:]
 
 
-def _sharing(partition: int, snapshot: Snapshot) -> np.ndarray:
+def _sharing(partitions: list[int], snapshot: Snapshot) -> np.ndarray:
     kmers = np.zeros(snapshot.width + 1, np.int64)
-    for rows, lengths in snapshot.partition(partition).matrix.runs():
-        check_cancelled()
-        np.add.at(kmers, np.count_nonzero(rows, axis=1), lengths)
+    for classes, weights in weighted_classes(snapshot, partitions):
+        np.add.at(kmers, count_picked(classes, snapshot.ranks.everyone), weights)
     return kmers
 
 
@@ -46,16 +46,19 @@ def joint_spectrum(snapshot: Snapshot, a: str, b: str, execution: Execution) -> 
     snapshot.require_samples_apart()
     columns = [snapshot.sample_number(a), snapshot.sample_number(b)]
     with execution.session(reads=[snapshot.root]) as session:
-        partitions = snapshot.occupied() or [0]
+        partitions = partition_groups(snapshot)
         keys, kmers = session.fold("joint spectrum", _joint, partitions, _merge, snapshot, columns)
     return np.stack([keys >> 32, keys & 0xFFFFFFFF, kmers], axis=1, dtype=np.int64)
 
 
-def _joint(partition: int, snapshot: Snapshot, columns: list[int]) -> _Histogram:
+def _joint(partitions: list[int], snapshot: Snapshot, columns: list[int]) -> _Histogram:
     histogram = _Histogram()
-    for rows, lengths in snapshot.partition(partition).matrix.runs():
-        check_cancelled()
-        a, b = rows[:, columns].T.astype(np.uint64)
+    distinct, places = np.unique(columns, return_inverse=True)
+    for classes, weights in weighted_classes(snapshot, partitions):
+        ids = np.flatnonzero(weights).astype(np.uint32)
+        rows, lengths = np.zeros((len(ids), len(distinct)), np.uint32), weights[ids]
+        paint(classes, ids, snapshot.ranks.picks(distinct), rows)
+        a, b = rows.T[places].astype(np.uint64)
         keys = a << 32 | b
         histogram = _merge(histogram, _Histogram(keys[keys > 0], lengths[keys > 0]))
     return histogram

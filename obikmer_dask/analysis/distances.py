@@ -7,7 +7,17 @@ import numpy as np
 
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.matrix import pairs
+from obikmer_dask.kernels.matrix.rectangles import add_rectangles, add_rises
+from obikmer_dask.kernels.matrix.spans import (
+    Classes,
+    Picks,
+    bounds_of,
+    count_picked,
+    paint,
+    presence_of,
+)
 from obikmer_dask.parameters import one_of
+from obikmer_dask.query.scanning import partition_groups, weighted_classes
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import TASK_BYTES
@@ -15,12 +25,15 @@ from obikmer_dask.stats.metrics import Gap, Metric, metrics
 from obikmer_dask.store.snapshot import Snapshot
 
 _READING_BYTES = TASK_BYTES // 2
+_CELLS = 1 << 20  # of classes × samples, at a time
+_CELLS_A_ROW = 8  # a task has enough rows to be worth its triangle
+_CHECKS = 16  # for cancellation, in a batch
 
 
 def distances(snapshot: Snapshot, name: str, execution: Execution) -> np.ndarray:
     """The square matrix of a metric."""
     metric = _choose(snapshot, name)
-    partitions = snapshot.occupied() or [0]
+    partitions = partition_groups(snapshot, snapshot.width**2 // _CELLS_A_ROW)
     # A thread holds a triangle for each level of the tree, and three while it adds two.
     triangles = math.ceil(math.log2(len(partitions))) + 3
     triangle_bytes = 8 * math.prod(_triangle_shape(snapshot.width, metric.gap))
@@ -28,7 +41,7 @@ def distances(snapshot: Snapshot, name: str, execution: Execution) -> np.ndarray
     with execution.session(reads=[snapshot.root], task_bytes=task_bytes) as running:
         add = _add_wide if metric.gap.is_squared else operator.add
         overlaps = running.fold("distances", _overlaps, partitions, add, snapshot, metric.gap)
-    return _apply(metric, overlaps, snapshot.width)
+    return _apply(metric, overlaps, snapshot.ranks.samples)
 
 
 def _choose(snapshot: Snapshot, name: str) -> Metric:
@@ -49,21 +62,55 @@ def _triangle_shape(width: int, gap: Gap) -> tuple[int, ...]:
     return (cells, 2) if gap.is_squared else (cells,)
 
 
-def _overlaps(partition: int, snapshot: Snapshot, gap: Gap) -> np.ndarray:
-    """One partition's share of the triangle that `kernels.pairs` describes."""
-    width = snapshot.width
+def _overlaps(partitions: list[int], snapshot: Snapshot, gap: Gap) -> np.ndarray:
+    """Some partitions' share of the triangle that `kernels.matrix.pairs` describes, by rank."""
+    width, roots = snapshot.width, gap is Gap.ROOTS
     overlaps = np.zeros(_triangle_shape(width, gap), np.int64)
+    rises = np.zeros((len(overlaps), 1 + gap.is_squared), np.int64)
     deviants, tile = pairs.Deviants.for_width(width), pairs.Tile.for_width(width)
-    for rows, lengths in snapshot.partition(partition).matrix.runs():
-        check_cancelled()
-        if gap.is_squared:
-            pairs.add_products(rows, lengths, deviants, overlaps, gap is Gap.ROOTS)
-        else:
-            values = (rows != 0).view(np.uint8) if gap is Gap.PRESENCE else rows
-            pairs.add_lengths(values, lengths, deviants, overlaps, tile)
+    by_rank, step = Picks.of(np.arange(width)), max(_CELLS // width, 1)
+    for classes, weights in weighted_classes(snapshot, partitions):
+        classes, weights = _in_short_runs(classes, weights)
+        if gap is Gap.PRESENCE:
+            classes = presence_of(classes)
+        is_ragged = _is_cheaper_as_a_row(classes, weights, width, gap)
+        for numbers in np.array_split(np.flatnonzero(~is_ragged), _CHECKS):
+            check_cancelled()
+            add_rectangles(classes, numbers, weights, roots, rises)
+        ragged = np.flatnonzero(is_ragged).astype(np.uint32)
+        for numbers in np.split(ragged, range(step, len(ragged), step)):
+            check_cancelled()
+            rows = np.zeros((len(numbers), width), bool if gap is Gap.PRESENCE else np.uint32)
+            paint(classes, numbers, by_rank, rows)
+            if gap.is_squared:
+                pairs.add_products(rows, weights[numbers], deviants, overlaps, roots)
+            else:
+                values = rows.view(np.uint8) if gap is Gap.PRESENCE else rows
+                pairs.add_lengths(values, weights[numbers], deviants, overlaps, tile)
     if not gap.is_squared:
         pairs.flush_tile(tile, overlaps)
+    add_rises(rises, np.zeros((width + 2, rises.shape[1]), np.int64), overlaps.reshape(rises.shape))
     return overlaps
+
+
+def _in_short_runs(classes: Classes, weights: np.ndarray) -> tuple[Classes, np.ndarray]:
+    """The classes that have k-mers, each as many times as it takes to keep their weights small."""
+    copies = -(-weights // pairs.LONGEST_RUN)
+    numbers = np.repeat(np.arange(len(weights)), copies)
+    before = (np.arange(len(numbers)) - bounds_of(copies)[numbers]) * pairs.LONGEST_RUN
+    short = np.minimum(weights[numbers] - before, pairs.LONGEST_RUN)
+    return Classes(classes.firsts[numbers], classes.stops[numbers], classes.spans), short
+
+
+def _is_cheaper_as_a_row(classes: Classes, weights: np.ndarray, width: int, gap: Gap) -> np.ndarray:
+    """Which classes have so many spans that the pairs of their samples are less work."""
+    members = count_picked(classes, Picks.of(np.arange(width)))
+    if gap is Gap.PRESENCE:
+        by_popcounts = weights * width**2 / pairs.POPCOUNT_GAIN
+        as_row = np.minimum(np.minimum(members, width - members) ** 2, by_popcounts)
+    else:
+        as_row = members**2
+    return 4 * classes.sizes**2 > as_row + 2 * width
 
 
 def _add_wide(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -80,21 +127,21 @@ def _integers(cells: np.ndarray) -> np.ndarray:
     return (cells[:, 1].astype(object) << 64) + cells.view(np.uint64)[:, 0].astype(object)
 
 
-def _apply(metric: Metric, overlaps: np.ndarray, width: int) -> np.ndarray:
+def _apply(metric: Metric, overlaps: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Turn the triangle into distances, a row at a time so that nothing else is as large."""
-    samples = np.arange(width + 1)
-    starts = samples * (samples + 1) // 2
-    own = _integers(overlaps[starts + samples])
+    ranks = np.arange((width := len(samples)) + 1)
+    starts = ranks * (ranks + 1) // 2
+    own = _integers(overlaps[starts + ranks])
 
-    def gaps_to_earlier(sample: int) -> np.ndarray:
-        shared = _integers(overlaps[starts[sample] : starts[sample] + sample])
-        return own[sample] + own[:sample] - 2 * shared
+    def gaps_to_earlier(rank: int) -> np.ndarray:
+        shared = _integers(overlaps[starts[rank] : starts[rank] + rank])
+        return own[rank] + own[:rank] - 2 * shared
 
     sizes, matrix = gaps_to_earlier(width), np.zeros((width, width))
-    for sample in range(1, width):
-        gaps, size, earlier = gaps_to_earlier(sample), sizes[sample : sample + 1], sizes[:sample]
-        matrix[sample, :sample] = row = metric.formula(gaps, size, earlier)
-        matrix[:sample, sample] = (
+    for rank in range(1, width):
+        gaps, size, earlier = gaps_to_earlier(rank), sizes[rank : rank + 1], sizes[:rank]
+        matrix[samples[rank], samples[:rank]] = row = metric.formula(gaps, size, earlier)
+        matrix[samples[:rank], samples[rank]] = (
             row if metric.is_symmetric else metric.formula(gaps, earlier, size)
         )
     return matrix

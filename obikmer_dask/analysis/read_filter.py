@@ -5,7 +5,7 @@ read in scratch files, and a second copies each chunk by the verdicts of its rea
 """
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,6 +31,13 @@ class Bait:
     question: Question
     samples: list[int]
     min_hits: int
+
+    @property
+    def is_any_hit(self) -> bool:
+        """Whether it makes no difference which samples have a k-mer, so that no matrix is read."""
+        width, rule = self.question.snapshot.width, self.question.rule
+        one_is_enough = self.min_hits == 1 and not rule.min_fraction
+        return rule.z == 1 and len(self.samples) == width and (one_is_enough or width == 1)
 
 
 @dataclass(frozen=True)
@@ -64,11 +71,15 @@ def _verdict_file(folder: Path, side: int, chunk: int) -> Path:
 
 def _judge(task: tuple[int, int, Chunk], bait: Bait, folder: Path) -> int:
     side, number, chunk = task
-    verdicts = [np.zeros(0, bool)]
-    for part in answer_chunk(chunk, bait.question):
-        matches = part.matches
-        enough = (matches.hits >= bait.min_hits) & np.isin(matches.samples, bait.samples)
-        verdicts.append(np.bincount(matches.queries[enough], minlength=len(part)) > 0)
+    verdicts, question = [np.zeros(0, bool)], bait.question
+    before = question.snapshot.ranks.picks(bait.samples).before
+    if bait.is_any_hit:
+        question = replace(question, any_sample=True)
+    for part in answer_chunk(chunk, question):
+        tallies = part.tallies
+        is_chosen = before[tallies["stop"]] > before[tallies["start"]]
+        enough = is_chosen & (tallies["hits"] >= bait.min_hits)
+        verdicts.append(np.bincount(tallies["query"][enough], minlength=len(part)) > 0)
     with publishing(_verdict_file(folder, side, number)) as path, path.open("xb") as file:
         np.save(file, np.concatenate(verdicts))
     return sum(map(len, verdicts))

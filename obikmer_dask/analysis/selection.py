@@ -10,17 +10,19 @@ from typing import Any, TypedDict
 import numpy as np
 
 from obikmer_dask.errors import ObikmerWarning, ParameterError
+from obikmer_dask.kernels.matrix.spans import count_picked, paint
 from obikmer_dask.kernels.sequence.superkmer import select
 from obikmer_dask.parameters import MAX_COUNT, proportion, whole_number
 from obikmer_dask.query.lookup import holds
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution, RunOptions
-from obikmer_dask.store.partition import Block
+from obikmer_dask.store.blocks import Block, blocks_of
 from obikmer_dask.store.snapshot import Snapshot
 
 Group = str | Iterable[str]
 """Labels, or an expression on metadata such as ``species=aureus|cholerae & country!=FR``."""
 
+_CELLS = 1 << 20  # of k-mers × samples, at a time
 _CLAUSE = re.compile(r"\s*(?P<key>[^=]*?)\s*(?P<not>!?)==?(?P<values>.*)", re.DOTALL)
 
 
@@ -84,12 +86,10 @@ class Selection:
     outgroup_min_count: int
 
     def __call__(self, block: Block) -> np.ndarray:
-        inside = block.values[:, self.ingroup]
-        present = (inside >= self.min_count) & (inside <= self.max_count)
-        outside = block.values[:, self.outgroup] >= self.outgroup_min_count
-        return (present.sum(axis=1) >= self.min_ingroup) & (
-            outside.sum(axis=1) <= self.max_outgroup
-        )
+        ingroup, outgroup = map(block.ranks.picks, (self.ingroup, self.outgroup))
+        inside = count_picked(block.classes, ingroup, self.min_count, self.max_count)
+        outside = count_picked(block.classes, outgroup, self.outgroup_min_count)
+        return ((inside >= self.min_ingroup) & (outside <= self.max_outgroup))[block.ids]
 
 
 def make_selection(snapshot: Snapshot, criteria: Criteria) -> Selection | None:
@@ -151,16 +151,25 @@ def selected_rows(
     snapshot: Snapshot, partition: int, selection: Selection | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The k-mers of a partition that pass, with their rows, a block at a time."""
-    for block in snapshot.partition(partition).blocks():
-        check_cancelled()
+    step = max(_CELLS // snapshot.width, 1)
+    for block in blocks_of(snapshot, partition):
         keep = slice(None) if selection is None else selection(block)
-        yield block.kmers[keep], block.values[keep]
+        kmers, ids = block.kmers[keep], block.ids[keep]
+        for start in range(0, len(ids), step):
+            check_cancelled()
+            rows = np.zeros((len(own := ids[start : start + step]), snapshot.width), np.uint32)
+            paint(block.classes, own, snapshot.ranks.everyone, rows)
+            yield kmers[start : start + step], rows
 
 
 def selected_paths(
     snapshot: Snapshot, partition: int, selection: Selection | None
 ) -> Iterator[np.ndarray]:
     """The same k-mers as super-kmer records, which hold each of them once."""
-    for block in snapshot.partition(partition).blocks():
+    if selection is None:
+        chosen = (paths for *_, paths in snapshot.partition(partition).pieces())
+    else:
+        chosen = (select(b.paths, selection(b), b.k) for b in blocks_of(snapshot, partition))
+    for paths in chosen:
         check_cancelled()
-        yield block.paths if selection is None else select(block.paths, selection(block), block.k)
+        yield paths

@@ -22,7 +22,7 @@ _COMPONENTS = {
     layout.EVIDENCE: "evidence",
     layout.FINGERPRINTS: "evidence",
     layout.OVERFLOW: "matrix",
-    **dict.fromkeys(layout.MATRICES.values(), "matrix"),
+    **dict.fromkeys(layout.ARRAYS, "matrix"),
 }
 
 Table = tuple[list[str], list[list[str]]]
@@ -91,6 +91,7 @@ def _layer(record: LayerRecord) -> dict[str, Any]:
         "input_kmers": record.input_kmers,
         "seconds": dict(record.seconds),
         "kmers_per_second": round(record.input_kmers / max(sum(record.seconds.values()), 1e-3)),
+        "matrix": record.matrix,
     }
 
 

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from obikmer_dask.kernels.matrix.spans import sum_by_rank
 from obikmer_dask.kernels.sequence.routing import locate_records
 from obikmer_dask.kernels.sequence.superkmer import lengths
+from obikmer_dask.query.scanning import weighted_classes
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store import layout
@@ -36,13 +38,13 @@ def verify(snapshot: Snapshot, execution: Execution) -> None:
 
 def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
     """Return the k-mers of each sample."""
-    for record, layer in snapshot.layers(number):
+    partition = snapshot.partition(number)
+    for record, layer in partition.opened:
         # Opening a layer checks this too, but it may have been opened long ago.
         snapshot.origin.read_checked(layer.folder / layout.LAYER_META, record.checksums[number])
         for name in layer.files:
             layer.checked(name)
         layer.check_with_zarr()
-    partition = snapshot.partition(number)
     with borrow("query") as workspace:
         for layer, piece, paths in _pieces(partition):
             layer.verify_piece(piece, paths)
@@ -51,14 +53,12 @@ def _verify_partition(number: int, snapshot: Snapshot) -> np.ndarray:
             for layer, piece, paths in _pieces(partition):
                 _verify_rows(layer, piece, paths, partition.reported_rows(paths, workspace))
     distinct = np.zeros(snapshot.width, np.int64)
-    for band in partition.matrix.bands():
-        check_cancelled()
-        present = band != 0
-        if not present.any(axis=1).all():
+    for classes, weights in weighted_classes(snapshot, [number]):
+        if weights[0]:
             folder = snapshot.root / layout.PARTITIONS / layout.partition_name(number)
             raise snapshot.origin.damaged(folder, "it has a k-mer that is in no sample")
-        distinct += present.sum(axis=0)
-    return distinct
+        distinct += sum_by_rank(classes, weights, snapshot.width)
+    return distinct[snapshot.ranks.of_sample]
 
 
 def _pieces(partition: Partition) -> Iterator[tuple[Layer, int, np.ndarray]]:

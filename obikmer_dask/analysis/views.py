@@ -10,7 +10,9 @@ from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.text.tsv import kmer_letters
 from obikmer_dask.query.lookup import answer_type
 from obikmer_dask.runtime.lazy import lazy_calls, lazy_frame
+from obikmer_dask.store.matrix.classifier import Classifier
 from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import borrow
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -46,10 +48,13 @@ def _kmers(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
 
 
 def _values(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
-    if rows.start == rows.stop:
-        return np.zeros((0, snapshot.width), answer_type(snapshot))
-    values = snapshot.partition(rows.partition).matrix.read(rows.start, rows.stop)
-    return values.astype(answer_type(snapshot))
+    wanted = range(rows.start, rows.stop)
+    values = np.zeros((len(wanted), snapshot.width), answer_type(snapshot))
+    with borrow("classes") as workspace:
+        classifier = Classifier(snapshot, workspace, scans=True)
+        for batch in classifier.of_rows(rows.partition, wanted, range(len(wanted) + 1)):
+            batch.paint(snapshot.ranks.everyone, values)
+    return values
 
 
 def _sequences(rows: _Rows, snapshot: Snapshot) -> np.ndarray:

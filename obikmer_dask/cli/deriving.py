@@ -34,6 +34,21 @@ def filter_kmers(collection: "Collection", **keywords: Any) -> None:
     collection.filter(**keywords)
 
 
+@click.command()
+@options.on_collection
+@options.destination
+@click.option("--by", metavar="KEY", required=True, help="The metadata key that names the groups.")
+@click.option(
+    "--how",
+    type=click.Choice(["sum", "min", "max", "any", "all"]),
+    help="How a k-mer's values in a group become one.  [default: sum]",
+)
+@options.computes
+def aggregate(collection: "Collection", **keywords: Any) -> None:
+    """Make a sample of each group of samples."""
+    collection.aggregate(**keywords)
+
+
 def _set_operation(name: str, text: str) -> click.Command:
     @click.command(name, help=text)
     @options.on_collection
@@ -49,6 +64,7 @@ def _set_operation(name: str, text: str) -> click.Command:
 COMMANDS = [
     merge,
     filter_kmers,
+    aggregate,
     _set_operation("union", "Keep the k-mers of either of two collections."),
     _set_operation("intersection", "Keep the k-mers that two collections both have."),
     _set_operation("difference", "Keep the k-mers of DIR that OTHER lacks."),

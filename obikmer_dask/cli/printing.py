@@ -1,12 +1,33 @@
-"""Small tables on standard output."""
+"""Small tables, on standard output or in a file."""
 
-from collections.abc import Iterable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
+
+def tsv_line(row: Iterable[Any]) -> str:
+    """Cells between tabs, with nothing for None."""
+    return "\t".join("" if cell is None else str(cell) for cell in row) + "\n"
+
 
 def print_rows(rows: Iterable[Iterable[Any]]) -> None:
-    """Print tab-separated lines as UTF-8, with nothing for None."""
-    lines = ("\t".join("" if cell is None else str(cell) for cell in row) + "\n" for row in rows)
-    click.echo("".join(lines).encode(), nl=False)
+    """Print tab-separated lines as UTF-8."""
+    click.echo("".join(map(tsv_line, rows)).encode(), nl=False)
+
+
+def writes_text(command: Callable[..., Iterable[str]]) -> Callable[..., None]:
+    """Write the lines that a command gives. A bad output is refused before it runs."""
+
+    @functools.wraps(command)
+    def written(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
+        from obikmer_dask.output.destination import encoding, has_suffix, open_output
+
+        with open_output(output) as file, encoding(file, has_suffix(output, ".gz")) as encoded:
+            encoded.writelines(line.encode() for line in command(collection, **keywords))
+
+    return written

@@ -1,11 +1,12 @@
 """The commands that look k-mers and sequences up."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from obikmer_dask.cli import options
-from obikmer_dask.cli.printing import print_rows
+from obikmer_dask.cli.printing import print_rows, tsv_line, writes_text
 
 if TYPE_CHECKING:
     from obikmer_dask import Collection
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True)
 @options.output
 @options.matching
+@click.option("--best", is_flag=True, help="Only each record's samples with the most hits.")
 @options.computes
 def query(collection: "Collection", **keywords: Any) -> None:
     """Count the k-mers of each record that each sample has, as TSV."""
@@ -59,4 +61,33 @@ def filter_reads(collection: "Collection", **keywords: Any) -> None:
     collection.filter_reads(**keywords)
 
 
-COMMANDS = [query, lookup, profile, filter_reads]
+@click.command()
+@options.on_collection
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True)
+@options.output
+@click.option("--threshold", type=float, help="The share of found k-mers needed.  [default: all]")
+@click.option(
+    "--format",
+    type=click.Choice(["themisto", "classes"]),
+    help="A line for each read, or for each distinct set of samples.  [default: themisto]",
+)
+@options.computes
+def pseudoalign(collection: "Collection", **keywords: Any) -> None:
+    """List the samples that each read could come from."""
+    collection.pseudoalign(**keywords)
+
+
+@click.command()
+@options.on_collection
+@click.argument("inputs", metavar="FILE...", nargs=-1, required=True)
+@options.output
+@options.computes
+@writes_text
+def screen(collection: "Collection", **keywords: Any) -> Iterable[str]:
+    """Tell how much of each sample the files hold, and how deeply, as TSV."""
+    columns = collection._screen(**keywords)
+    rows = zip(collection.labels, *(column.tolist() for column in columns.values()), strict=True)
+    return map(tsv_line, [("label", *columns), *rows])
+
+
+COMMANDS = [query, pseudoalign, screen, lookup, profile, filter_reads]

@@ -3,11 +3,12 @@
 from obikmer_dask.collection.changing import Changing
 from obikmer_dask.collection.deriving import Deriving
 from obikmer_dask.collection.exporting import Exporting
+from obikmer_dask.collection.identifying import Identifying
 from obikmer_dask.collection.plotting import Plotting
 from obikmer_dask.collection.querying import Querying
 
 
-class Collection(Querying, Changing, Deriving, Plotting, Exporting):
+class Collection(Querying, Identifying, Changing, Deriving, Plotting, Exporting):
     """An index of the k-mers of some samples, in a folder.
 
     It comes from `build_collection`, `open_collection` or `merge_collections`, and shows the

@@ -6,6 +6,7 @@ from typing import Any, Self, Unpack
 from obikmer_dask.analysis.selection import Group, Membership, make_selection
 from obikmer_dask.collection.base import Described, as_root
 from obikmer_dask.indexing import plans
+from obikmer_dask.indexing.aggregation import plan_aggregate
 from obikmer_dask.indexing.rewrite import Rewrite, rewrite_into
 from obikmer_dask.paths import PathLike
 from obikmer_dask.runtime.execution import Execution, RunOptions
@@ -90,6 +91,37 @@ class Deriving(Described):
         assert selection is not None
         plan = plans.plan_copy(self._snapshot, selection)
         return self._derive(path, "filter", plan, overwrite, options, **asdict(selection))
+
+    def aggregate(
+        self,
+        path: PathLike,
+        by: str,
+        how: str = "sum",
+        *,
+        overwrite: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """Make a collection with a sample for each value of a metadata key.
+
+        Parameters
+        ----------
+        path
+            The new collection.
+        by : str
+            The key. Samples without it are left out, with a warning.
+        how : {"sum", "min", "max", "any", "all"}
+            How a k-mer's values in a group become one. The sum is a count, even of presence; the
+            last two are presence. A sample that lacks the k-mer has 0.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> _ = bees.annotate(pd.DataFrame({"host": ["bee"] * 4}, index=bees.labels))
+        >>> len(bees.aggregate("core.obk", by="host", how="all"))
+        186
+        """
+        plan = plan_aggregate(self._snapshot, by, how)
+        return self._derive(path, "aggregate", plan, overwrite, options, by=by, how=how)
 
     def union(
         self,

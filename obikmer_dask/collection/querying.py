@@ -69,7 +69,12 @@ class Querying(Described):
         return lookup.profile(self._snapshot, sequence)
 
     def query(
-        self, sequences: Sequences, min_fraction: float = 0.0, z: int | None = None
+        self,
+        sequences: Sequences,
+        min_fraction: float = 0.0,
+        z: int | None = None,
+        *,
+        best: bool = False,
     ) -> "pd.DataFrame":
         """How many k-mers of each sequence every sample has.
 
@@ -82,6 +87,8 @@ class Querying(Described):
         z : int, optional
             A position is a hit only in a run of at least `z` that the sample has. By default, the
             collection's own.
+        best : bool
+            Keep only each sequence's samples with the most hits.
 
         Returns
         -------
@@ -96,13 +103,15 @@ class Querying(Described):
            query sample  kmers  hits  fraction  mean_count
         0  probe    dwv      3     3       1.0         1.0
         """
-        return query_sequences(Question.checked(self._snapshot, min_fraction, z), sequences)
+        return query_sequences(Question.checked(self._snapshot, min_fraction, z, best), sequences)
 
     def query_files(
         self,
         inputs: Inputs,
         min_fraction: float = 0.0,
         z: int | None = None,
+        *,
+        best: bool = False,
         **options: Unpack[RunOptions],
     ) -> "dd.DataFrame":
         """What `query` gives for the records of sequence files, as a lazy Dask DataFrame.
@@ -114,7 +123,7 @@ class Querying(Described):
         >>> len(bees.query_files(READS, min_fraction=1.0).compute()) > 0
         True
         """
-        question = Question.checked(self._snapshot, min_fraction, z)
+        question = Question.checked(self._snapshot, min_fraction, z, best)
         return query_files(question, inputs, Execution.of(options))
 
     def write_query(
@@ -123,10 +132,12 @@ class Querying(Described):
         output: Output,
         min_fraction: float = 0.0,
         z: int | None = None,
+        *,
+        best: bool = False,
         **options: Unpack[RunOptions],
     ) -> None:
         """Stream what `query_files` gives to a path or a binary file, as tab-separated text."""
-        question = Question.checked(self._snapshot, min_fraction, z)
+        question = Question.checked(self._snapshot, min_fraction, z, best)
         write_query(question, inputs, output, Execution.of(options))
 
     def filter_reads(

@@ -13,6 +13,8 @@ import numpy as np
 
 from obikmer_dask.indexing import count
 from obikmer_dask.indexing.index import Index, Summary, count_partition, index_partition
+from obikmer_dask.indexing.matrix.sharing import share_classes
+from obikmer_dask.indexing.matrix.survey import plan_matrix
 from obikmer_dask.indexing.request import Request
 from obikmer_dask.indexing.scatter import Scatter
 from obikmer_dask.indexing.shuffle_files import ShuffleFile
@@ -125,23 +127,30 @@ class Pipeline:
         # Partitions finished under other bounds are not this call's work.
         folder = change.folder / f"index_{checksum(bounds):08x}"
         self._forget_other_bounds(folder)
-        job = Index(self._count_job(bounds), folder, parameters, base)
-        partitions = parameters.partitions
+        counting, partitions = self._count_job(bounds), parameters.partitions
         with self._timed("count-index"):
+            plan = plan_matrix(self._session, counting, parameters)
+            job = Index(counting, folder, parameters, base, plan)
             summary: Summary = self._session.fold(
                 _INDEX_TASKS, index_partition, range(partitions), operator.add, job, fan_in=_FAN_IN
             )
-        change.install({number: job.staged_layer(number) for number in summary.layers}, partitions)
-        written = [summary.layers.get(number) for number in range(partitions)]
+            layers = summary.layers
+            if plan.layout == "shared":
+                layers = share_classes(self._session, folder, layers, plan.shards)
+        change.install({number: job.staged_layer(number) for number in layers}, partitions)
+        written = [layers.get(number) for number in range(partitions)]
         record = LayerRecord(
             number=change.layer,
             columns=columns,
             accumulates=base is not None and min(columns) < len(base.manifest.samples),
-            rows=[layer[0] if layer else 0 for layer in written],
-            checksums=[layer[1] if layer else None for layer in written],
+            rows=[layer.rows if layer else 0 for layer in written],
+            checksums=[layer.checksum if layer else None for layer in written],
             operation=change.job.request["operation"],
             input_kmers=summary.spectra.occurrences(),
             seconds=self._seconds,
+            matrix=plan.layout,
+            order=plan.order,
+            classes=plan.order and [layer.classes if layer else 0 for layer in written],
         )
         return record, summary.spectra
 

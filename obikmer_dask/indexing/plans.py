@@ -11,7 +11,7 @@ from obikmer_dask.indexing.rewrite import Rewrite
 from obikmer_dask.indexing.samples import check_sample_count
 from obikmer_dask.indexing.scatter_collection import Source
 from obikmer_dask.parameters import MODES, Parameters
-from obikmer_dask.store.partition import Block
+from obikmer_dask.store.blocks import Block
 from obikmer_dask.store.snapshot import Snapshot
 
 Keep = Callable[[Block], np.ndarray]

@@ -8,7 +8,7 @@ from typing import Any
 from obikmer_dask.errors import CollectionError
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.request import Request, make_request, refuse_other_work
-from obikmer_dask.indexing.samples import carried_over
+from obikmer_dask.indexing.samples import carried_over, described_by
 from obikmer_dask.indexing.scatter_collection import Source, scatter_partition
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.execution import Execution
@@ -25,7 +25,7 @@ class Rewrite:
 
     parameters: Parameters
     sources: list[Source]
-    origins: list[tuple[int, int]]  # for each new sample: its source, and its number there
+    origins: Sequence[tuple[int, int] | Sample]  # of each sample: a source and number, unless new
     labels: list[str]
 
 
@@ -107,7 +107,11 @@ def _run(change: Transaction, session: Session, request: Request, plan: Rewrite)
     record, spectra = pipeline.index(None, list(range(len(plan.labels))))
     stored = spectra.each(len(plan.labels))
     samples = [
-        replace(carried_over(pipeline, plan.sources[source], number, spectrum), label=label)
-        for (source, number), spectrum, label in zip(plan.origins, stored, plan.labels, strict=True)
+        described_by(pipeline, origin, spectrum)
+        if isinstance(origin, Sample)
+        else replace(
+            carried_over(pipeline, plan.sources[origin[0]], origin[1], spectrum), label=label
+        )
+        for origin, spectrum, label in zip(plan.origins, stored, plan.labels, strict=True)
     ]
     return pipeline.commit(Manifest(plan.parameters, bounds, samples, [record]))

@@ -12,9 +12,10 @@ from obikmer_dask.errors import ObikmerWarning, ParameterError
 from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.scatter_collection import Source
+from obikmer_dask.kernels.matrix.spans import bounds_of
 from obikmer_dask.parameters import MAX_COUNT, Bounds
+from obikmer_dask.query.scanning import partition_groups, weighted_classes
 from obikmer_dask.reading.inputs import MAX_SAMPLES
-from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.genome.threshold import choose_threshold
 from obikmer_dask.stats.spectra import Spectra
@@ -23,6 +24,7 @@ from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.store.spectrum_files import without_spectrum
 
 _MOST_DOUBTS = 20
+_RANK_BITS = MAX_SAMPLES.bit_length()
 
 
 def number_samples(old: list[Sample], new: list[Sample], accumulate: bool) -> list[int]:
@@ -128,13 +130,13 @@ def carried_over(pipeline: Pipeline, source: Source, number: int, stored: np.nda
     else:
         is_whole = stored[:, 1].sum() == sample.distinct_kmers
     if not is_whole:
-        return _described_by(pipeline, sample, stored)
+        return described_by(pipeline, sample, stored)
     if sample.spectrum is None:
         return sample
     return pipeline.pack.add(sample, source.snapshot.spectrum(number))
 
 
-def _described_by(pipeline: Pipeline, sample: Sample, stored: np.ndarray) -> Sample:
+def described_by(pipeline: Pipeline, sample: Sample, stored: np.ndarray) -> Sample:
     """Say of a sample what can be told from the values that the collection stores for it."""
     mode, (counts, kmers) = pipeline.draft.parameters.mode, stored.T
     distinct = None if mode == "set" else int(kmers.sum())
@@ -144,13 +146,18 @@ def _described_by(pipeline: Pipeline, sample: Sample, stored: np.ndarray) -> Sam
     return replace(without_spectrum(sample), distinct_kmers=distinct, total_kmers=None)
 
 
-def _stored_spectra(partition: int, snapshot: Snapshot, columns: list[int]) -> Spectra:
-    spectra = Spectra()
-    for band in snapshot.partition(partition).matrix.bands():
-        check_cancelled()
-        for column in columns:
-            counts, kmers = np.unique(band[:, column], return_counts=True)
-            spectra += Spectra.of(column, counts[counts > 0], kmers[counts > 0])
+def _stored_spectra(partitions: list[int], snapshot: Snapshot, columns: list[int]) -> Spectra:
+    spectra, ranks = Spectra(), snapshot.ranks.of_sample[columns]
+    for classes, weights in weighted_classes(snapshot, partitions):
+        # A span raises the k-mers of its count from its start on, and lowers them from its stop on.
+        used = classes.take(numbers := np.flatnonzero(weights))
+        (start, stop, count), kmers = used.spans.T, np.repeat(weights[numbers], used.sizes)
+        keys = np.tile(count.astype(np.int64) << _RANK_BITS, 2) | np.append(start, stop)
+        order, counts = np.argsort(keys), np.unique(count).astype(np.int64)
+        levels = bounds_of(np.append(kmers, -kmers)[order])
+        found = levels[np.searchsorted(keys[order], counts << _RANK_BITS | ranks[:, None], "right")]
+        sample, place = np.nonzero(found)
+        spectra += Spectra.of(np.array(columns)[sample], counts[place], found[sample, place])
     return spectra
 
 
@@ -159,13 +166,14 @@ def recounted(
 ) -> Manifest:
     """Describe anew the samples that have been added to, from their summed columns."""
     spectra, samples = Spectra(), list(grown.manifest.samples)
-    if grown.parameters.mode != "set" and (partitions := grown.occupied()):
+    if grown.parameters.mode != "set":
+        partitions = partition_groups(grown)
         spectra = session.fold(
             "recount", _stored_spectra, partitions, operator.add, grown, list(additions)
         )
     for column, addition in additions.items():
         old = samples[column]
-        sample = _described_by(pipeline, old, spectra[column])
+        sample = described_by(pipeline, old, spectra[column])
         if sample.total_kmers is None and None not in (old.total_kmers, addition.total_kmers):
             sample = replace(
                 sample, total_kmers=(old.total_kmers or 0) + (addition.total_kmers or 0)

@@ -8,14 +8,15 @@ import numpy as np
 from obikmer_dask.indexing.scatter import Scatter, describe, low_complexity, shuffle_writer
 from obikmer_dask.indexing.shuffle_files import ShuffleFile, ShuffleWriter
 from obikmer_dask.kernels.bits.wide import low_halves
-from obikmer_dask.kernels.counting.weights import most_weighted, weigh
+from obikmer_dask.kernels.counting.weights import SUM, Pooling, most_weighted, weigh
 from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.matrix.spans import Picks
 from obikmer_dask.kernels.sequence.cutter import cut_all
 from obikmer_dask.kernels.sequence.superkmer import EXTRA, origins, spell
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.blocks import Block, blocks_of
 from obikmer_dask.store.layer import scheme_of
-from obikmer_dask.store.partition import Block
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace, borrow
 
@@ -27,6 +28,7 @@ class Source:
     snapshot: Snapshot
     samples: list[int]
     keep: Callable[[Block], np.ndarray] | None = None
+    how: int = SUM  # the values of columns that have the same new number are pooled
 
 
 def scatter_partition(task: tuple[int, int], job: Scatter, sources: list[Source]) -> ShuffleFile:
@@ -36,7 +38,7 @@ def scatter_partition(task: tuple[int, int], job: Scatter, sources: list[Source]
     if not path.exists():
         least = 2 * most_weighted(source.snapshot.width, job.parameters.k)
         with borrow("build") as workspace, shuffle_writer(path, job, 3, least, workspace) as writer:
-            for block in source.snapshot.partition(partition).blocks():
+            for block in blocks_of(source.snapshot, partition):
                 check_cancelled()
                 _scatter_block(block, source, job.parameters, writer, workspace)
     return describe(path)
@@ -49,7 +51,11 @@ def _scatter_block(
     writer: ShuffleWriter,
     workspace: Workspace,
 ) -> None:
-    values, samples = _new_columns(block, source, parameters.mode)
+    columns = np.array(source.samples)[block.ranks.samples]
+    if parameters.mode == "set":
+        columns = np.where(columns < 0, -1, columns[columns >= 0].min())
+    pooling = Pooling.of(Picks.of(columns), source.how, parameters.largest_value)
+    ids = block.ids if source.keep is None else block.ids * source.keep(block)
     # The paths are cut afresh, since the new collection may have another m.
     codes, k = spell(block.paths, parameters.k), parameters.k
     skip = low_complexity(codes, parameters, workspace)
@@ -58,26 +64,11 @@ def _scatter_block(
     positions = origins(records)
     rows = positions - k * (np.searchsorted(starts, positions, "right") - 1)
     low_halves(records)[:, EXTRA] = rows
-    since = np.empty(len(samples), np.int64)
     while True:
         free = writer.records[writer.filled :], writer.routes[writer.filled :]
-        done, made = weigh(records, routes, values, samples, k, *free, since)
+        done, made = weigh(records, routes, ids, block.classes, pooling, k, *free)
         writer.filled += made
         if done == len(records):
             return
         records, routes = records[done:], routes[done:]
         writer.flush()
-
-
-def _new_columns(block: Block, source: Source, mode: str) -> tuple[np.ndarray, np.ndarray]:
-    """A block's values as the new collection is to have them, and the sample of each column."""
-    values, samples = block.values, np.array(source.samples)
-    if (samples < 0).any():
-        values, samples = values[:, samples >= 0], samples[samples >= 0]
-    if mode == "set":
-        values, samples = (values.max(axis=1, keepdims=True) != 0).view(np.uint8), samples[:1]
-    elif mode == "presence":
-        values = (values != 0).view(np.uint8)
-    if source.keep is not None:
-        values = values * source.keep(block)[:, None]
-    return np.ascontiguousarray(values), samples

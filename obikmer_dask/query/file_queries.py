@@ -19,6 +19,7 @@ from obikmer_dask.reading.plan import BLOCK_BYTES, Chunk, plan_reading
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.lazy import lazy_frame
 from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -49,11 +50,15 @@ def planned(
         yield tasks
 
 
+def blocks_to_query(chunk: Chunk, snapshot: Snapshot, *, names: bool) -> Iterator[Block]:
+    """The sequences of a chunk, in blocks of the size that is best looked up together."""
+    block_bytes = batch_bases(snapshot) if chunk.block_bytes == BLOCK_BYTES else None
+    return read_blocks(chunk, snapshot.parameters.k, names=names, block_bytes=block_bytes)
+
+
 def answer_chunk(chunk: Chunk, question: Question) -> Iterator[Answer]:
     """Answer for every record of a chunk."""
-    block_bytes = batch_bases(question.snapshot) if chunk.block_bytes == BLOCK_BYTES else None
-    k = question.snapshot.parameters.k
-    return answer(question, read_blocks(chunk, k, names=True, block_bytes=block_bytes))
+    return answer(question, blocks_to_query(chunk, question.snapshot, names=True))
 
 
 def _write_answers(chunks: tuple[Chunk, ...], file: BinaryIO, question: Question) -> None:
@@ -75,7 +80,8 @@ def _names(part: Answer) -> "pd.Index":
     import pandas as pd
     import pyarrow as pa
 
-    letters, bounds = part.names
+    letters, bounds = part.names.letters[part.names.bounds[0] :], part.names.bounds
+    bounds = bounds - bounds[0]
     names = pa.LargeStringArray.from_buffers(len(part), pa.py_buffer(bounds), pa.py_buffer(letters))
     try:
         names.validate(full=True)

@@ -2,125 +2,75 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain
 
 import numpy as np
 
-from obikmer_dask.kernels.matrix.bands import sum_rows
-from obikmer_dask.kernels.matrix.query_totals import Streaks, assign_queries, findere
-from obikmer_dask.kernels.sequence.cutter import cut_all
-from obikmer_dask.kernels.text.tsv import Matches, Strings
-from obikmer_dask.parameters import MAX_Z, proportion, whole_number
-from obikmer_dask.query.lookup import fill_profile
-from obikmer_dask.query.router import by_band
+from obikmer_dask.kernels.matrix.class_totals import Rule
+from obikmer_dask.kernels.text.matches import Strings
+from obikmer_dask.parameters import MAX_Z, one_of, proportion, whole_number
+from obikmer_dask.query.totals import AnySample, ByClass, ByRow, Totaller
 from obikmer_dask.reading.blocks import Block
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace, borrow
 
-_CELLS = 1 << 20  # of queries × samples, or of positions × samples, at a time
+_ONE_MORE = Block(
+    np.zeros(0, np.uint8), np.zeros(1, np.int64), np.zeros(0, np.uint8), np.zeros(1, np.int64)
+)
+"""An empty record, which ends the last real one."""
 
 
 @dataclass(frozen=True)
 class Question:
-    """What to ask of which collection."""
+    """What to ask of which collection. With `any_sample` they all count as one, of rank 0."""
 
     snapshot: Snapshot
-    min_fraction: float
-    z: int
+    rule: Rule
+    any_sample: bool = False
 
     @classmethod
-    def checked(cls, snapshot: Snapshot, min_fraction: float, z: int | None) -> "Question":
+    def checked(
+        cls, snapshot: Snapshot, min_fraction: float, z: int | None, best: bool = False
+    ) -> "Question":
         z = snapshot.parameters.z if z is None else whole_number("z", z, 1, MAX_Z)
-        return cls(snapshot, proportion("min_fraction", min_fraction), z)
+        one_of("best", best, (False, True))
+        return cls(snapshot, Rule(z, proportion("min_fraction", min_fraction), best=bool(best)))
+
+    def totaller(self, workspace: Workspace) -> Totaller:
+        """The quickest way to the answer."""
+        kind: type[Totaller] = ByClass
+        if self.rule.z == 1:
+            if self.any_sample or not self.snapshot.steps:
+                kind = AnySample
+            elif self.snapshot.is_dense and not self.rule.threshold:
+                kind = ByRow
+        return kind(self.snapshot, self.rule, workspace)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The matches of some consecutive records, which are numbered from 0 in each answer."""
+    """For some consecutive records, which are numbered from 0. It is valid until the next."""
 
     names: Strings
-    matches: Matches
+    kmers: np.ndarray
+    tallies: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.names.bounds) - 1
+        return len(self.kmers)
 
 
 def answer(question: Question, blocks: Iterable[Block]) -> Iterator[Answer]:
     """Answer for every record of the blocks, in order, as soon as it has ended."""
-    snapshot = question.snapshot
-    streaks = Streaks(*np.zeros((2, snapshot.width), np.int64))
-    name, carried = None, (np.zeros(1, np.int64), *np.zeros((2, 1, snapshot.width), np.int64))
+    name, has_begun = np.zeros(0, np.uint8), False  # of the record that a block continues
     with borrow("query") as workspace:
-        for block in _few_records_each(blocks, max(_CELLS // snapshot.width, 1)):
-            totals = _totals(question, block, streaks, workspace)
-            for total, earlier in zip(totals, carried, strict=True):
-                total[:1] += earlier
-            carried = tuple(total[-1:].copy() for total in totals)
-            if len(block.starts):
-                bounds = np.concatenate([[0], block.name_ends])
-                if name is None:  # no record is being continued
-                    ended, names = slice(1, -1), Strings(block.names.copy(), bounds[:-1])
-                else:
-                    letters = np.concatenate([name, block.names])
-                    ended, names = (
-                        slice(0, -1),
-                        Strings(letters, np.append(0, bounds[:-1] + len(name))),
-                    )
-                name = block.names[bounds[-2] : bounds[-1]].copy()
-                yield Answer(names, _matches(question, *(total[ended] for total in totals)))
-    if name is not None:
-        yield Answer(Strings(name, np.array([0, len(name)])), _matches(question, *carried))
-
-
-def _few_records_each(blocks: Iterable[Block], most: int) -> Iterator[Block]:
-    """Cut blocks between records."""
-    for block in blocks:
-        firsts = range(most, len(block.starts), most)
-        edges = [0, *block.starts[most::most].tolist(), len(block.codes)]
-        for first, (start, stop) in zip([0, *firsts], pairwise(edges), strict=True):
-            skipped = block.name_ends[first - 1] if first else 0
-            ends = block.name_ends[first : first + most] - skipped
-            names = block.names[skipped:][: ends[-1] if len(ends) else 0]
-            yield Block(
-                block.codes[start:stop], block.starts[first : first + most] - start, names, ends
-            )
-
-
-def _totals(
-    question: Question, block: Block, streaks: Streaks, workspace: Workspace
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The k-mers, hits and summed counts of the record that a block continues, then of its own."""
-    snapshot, codes, starts = question.snapshot, block.codes, block.starts
-    kmers = np.zeros(len(starts) + 1, np.int64)
-    found, sums = workspace.zeros("totals", (2, len(kmers), snapshot.width), np.int64)
-    records, routes = cut_all(codes, snapshot.scheme, workspace)
-    assign_queries(records, starts, kmers)
-    if question.z == 1:
-        for hits in by_band(snapshot, records, routes, workspace):
-            sum_rows(*hits, found, sums)
-        return kmers, found, sums
-
-    positions, step = len(codes) - snapshot.parameters.k + 1, max(4 * _CELLS // snapshot.width, 1)
-    query = 0
-    for start in range(0, positions, step):
-        profile = workspace.zeros(
-            "profile", (min(step, positions - start), snapshot.width), np.uint32
-        )
-        fill_profile(snapshot, codes[start:], profile, workspace)
-        findere(profile, starts[query:] - start, question.z, streaks, found[query:], sums[query:])
-        query = int(np.searchsorted(starts, start + len(profile)))
-    if query < len(starts):  # the last record has begun, but has no k-mer yet
-        streaks.lengths.fill(0)
-        streaks.sums.fill(0)
-    return kmers, found, sums
-
-
-def _matches(question: Question, kmers: np.ndarray, found: np.ndarray, sums: np.ndarray) -> Matches:
-    cells = np.flatnonzero(found != 0)
-    if question.min_fraction:
-        fractions = found.reshape(-1)[cells] / kmers[cells // found.shape[1]]
-        cells = cells[fractions >= question.min_fraction]
-    queries, samples = np.divmod(cells, found.shape[1])
-    return Matches(
-        queries, samples, kmers[queries], found.reshape(-1)[cells], sums.reshape(-1)[cells]
-    )
+        totaller = question.totaller(workspace)
+        for block in chain(blocks, [_ONE_MORE]):
+            bounds = np.concatenate([[0, len(name)], block.name_ends + len(name)])
+            letters = Strings.of([name, block.names], bounds).letters
+            for first, kmers, tallies in totaller.add(block.codes, block.starts):
+                if not has_begun:  # what ends first comes before the first record
+                    has_begun, first, kmers = True, 1, kmers[1:]
+                    tallies["query"] -= 1
+                if len(kmers):
+                    yield Answer(Strings(letters, bounds[first:][: len(kmers) + 1]), kmers, tallies)
+            name = letters[bounds[-2] : bounds[-1]]

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, Matches, Strings, format_matches
+from obikmer_dask.kernels.text.matches import (
+    FIGURE_BYTES,
+    Roll,
+    Strings,
+    format_matches,
+    list_matches,
+    spell_figures,
+)
 from obikmer_dask.query.encoding import as_text
 from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.sequences import Answer, Question, answer
@@ -22,7 +29,7 @@ Sequences = str | Iterable[str] | Mapping[Any, str]
 
 _NONE = np.zeros(0, np.int64)
 _NO_NAMES = np.zeros(0, np.uint8)
-_LINES = 1 << 14  # formatted at a time
+TEXT_BYTES = 1 << 19  # formatted at a time
 
 
 def column_names(snapshot: Snapshot) -> list[str]:
@@ -35,20 +42,16 @@ def to_frame(snapshot: Snapshot, names: "pd.Index", parts: Iterable[Answer]) -> 
     """One table for answers whose records, together, have these names."""
     import pandas as pd
 
-    first, numbered = 0, [Matches(*[_NONE] * 5)]
+    roll, first, listed = Roll.of(snapshot.ranks.samples), 0, [(_NONE,) * 5]
     for part in parts:
-        numbered.append(part.matches._replace(queries=part.matches.queries + first))
+        samples, owners = list_matches(part.tallies, roll)
+        queries, hits, sums = (part.tallies[name][owners] for name in ("query", "hits", "sum"))
+        listed.append((queries + first, samples, part.kmers[queries], hits, sums))
         first += len(part)
-    matches = Matches(*map(np.concatenate, zip(*numbered, strict=True)))
-    columns = (
-        names.take(matches.queries),
-        pd.Index(snapshot.column_names).take(matches.samples),
-        matches.kmers,
-        matches.hits,
-        matches.hits / matches.kmers,
-        matches.sums / matches.hits,
-    )
-    return pd.DataFrame(dict(zip(column_names(snapshot), columns, strict=False)))
+    queries, samples, kmers, hits, sums = map(np.concatenate, zip(*listed, strict=True))
+    labels = pd.Index(snapshot.column_names).take(samples)
+    columns = names.take(queries), labels, kmers, hits, hits / kmers, sums / hits
+    return pd.DataFrame(dict(zip(column_names(snapshot), columns, strict=False)), copy=False)
 
 
 def query_sequences(question: Question, sequences: Sequences) -> "pd.DataFrame":
@@ -92,18 +95,19 @@ def _blocks(texts: list[str], k: int, step: int) -> Iterator[Block]:
 
 def write_text(snapshot: Snapshot, parts: Iterable[Answer], file: BinaryIO) -> None:
     """Write answers as lines of tab-separated text."""
-    encoded = [name.encode() for name in snapshot.column_names]
-    labels = Strings(
-        np.frombuffer(bytearray().join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)])
-    )
-    with_counts, label_sizes = snapshot.parameters.mode == "count", np.diff(labels.bounds)
+    labels = Strings.of_texts([f"\t{name}" for name in snapshot.column_names])
+    with_counts, roll = snapshot.parameters.mode == "count", Roll.of(snapshot.ranks.samples)
     with borrow("text") as workspace:
         for part in parts:
-            name_sizes = np.diff(part.names.bounds)
-            for start in range(0, len(part.matches.queries), _LINES):
-                lines = Matches(*(column[start : start + _LINES] for column in part.matches))
-                size = name_sizes[lines.queries].sum() + label_sizes[lines.samples].sum()
-                text = workspace.empty("text", size + 5 * NUMBER_BYTES * len(lines.hits), np.uint8)
-                file.write(
-                    text[: format_matches(lines, part.names, labels, with_counts, text)].data
-                )
+            tallies, first = part.tallies, 0
+            figures = Strings(
+                workspace.empty("figures", (len(tallies) + 1) * FIGURE_BYTES, np.uint8),
+                workspace.empty("figure bounds", len(tallies) + 1, np.int64),
+            )
+            spell_figures(tallies, part.kmers, with_counts, figures)
+            one_query = len(labels.letters) + snapshot.width * (part.names.longest + FIGURE_BYTES)
+            text = workspace.empty("text", TEXT_BYTES + one_query, np.uint8)
+            while first < len(tallies):
+                strings = part.names, labels, figures
+                first, size = format_matches(tallies, first, strings, roll, TEXT_BYTES, text)
+                file.write(text[:size].data)

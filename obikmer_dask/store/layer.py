@@ -77,10 +77,13 @@ class Layer(ABC):
         self.size = sum(file["size"] for file in self.files.values())
         self._is_large = self.size > max(allowance, _WINDOW_BYTES)
         self._maps: dict[str, np.ndarray] = {}
+        self._arrays: dict[str, shard.ShardedArray] = {}
+        self.stop_row: int = meta["first_row"] + meta["rows"]
         self._has_sound_unitigs = False
         self._paths = [str(folder / name) for name in (*self.files, layout.LAYER_META)]
         with origin.reading(folder):
             self.stamps = self._read_stamps()
+        self.version = hash((origin.job, str(folder), self.stamps))  # keys what is decoded of it
         for name, (size, *_) in zip(self.files, self.stamps, strict=False):
             if size != self.files[name]["size"]:
                 raise self.damaged(name, f"it has {size} bytes, not {self.files[name]['size']}")
@@ -145,15 +148,10 @@ class Layer(ABC):
             self._has_sound_unitigs = True
 
     def check_with_zarr(self) -> None:
-        """Check that Zarr itself reads the array as `array` does, at both its ends."""
-        if name := layout.MATRICES.get(self.parameters.mode):
-            import zarr
-
-            theirs, step = zarr.open_array(self.folder / name, mode="r"), self.array.band_rows
-            for number in {0, (self.array.rows - 1) // step}:
-                rows = theirs[number * step : (number + 1) * step]
-                if not np.array_equal(rows, self.array.chunk(number)):
-                    raise self.damaged(name, "Zarr reads other values from it")
+        """Check that Zarr itself reads the arrays as `array` does."""
+        for name in layout.ARRAYS:
+            if f"{name}/{shard.SHARD}" in self.files:
+                self.array(name).check_with_zarr(self.folder / name)
 
     @cached_property
     def pieces(self) -> np.ndarray:
@@ -164,16 +162,19 @@ class Layer(ABC):
             raise self.damaged(self.DIRECTORY_FILE, "the checksum of its directory is wrong")
         return np.frombuffer(pieces, self.PIECE)
 
-    @cached_property
-    def array(self) -> shard.ShardedArray:
-        folder = layout.MATRICES[self.parameters.mode]
-        name = f"{folder}/{shard.SHARD}"
-        origin, path = self.origin, self.folder / name  # not `self`: a cycle would delay unmapping
-        return shard.ShardedArray(
-            self.checked(f"{folder}/{shard.METADATA}").tobytes(),
-            self.mapped(name),
-            lambda cause: origin.damaged(path, cause),
-        )
+    def array(self, folder: str) -> shard.ShardedArray:
+        """One of the Zarr arrays."""
+        if folder not in self._arrays:
+            name = f"{folder}/{shard.SHARD}"
+            if name not in self.files:
+                raise self.origin.damaged(self.folder / layout.LAYER_META, f"it lacks {folder}")
+            origin, path = self.origin, self.folder / name  # with `self`, a cycle would keep maps
+            self._arrays[folder] = shard.ShardedArray(
+                self.checked(f"{folder}/{shard.METADATA}").tobytes(),
+                self.mapped(name),
+                lambda cause: origin.damaged(path, cause),
+            )
+        return self._arrays[folder]
 
     @cached_property
     def overflow(self) -> np.ndarray:

@@ -17,6 +17,14 @@ from obikmer_dask.store.partition import Partition
 from obikmer_dask.workspace import Workspace
 
 
+def listing_of(files: list[OutputFile], folder: Path) -> dict[str, dict[str, int]]:
+    """What ``layer_meta.json`` says of some files in a layer's folder."""
+    return {
+        file.path.relative_to(folder).as_posix(): {"size": file.size, "checksum": file.checksum}
+        for file in files
+    }
+
+
 class LayerWriter(ExitStack):
     """Takes pieces inside a ``with`` block; `describe` then completes the layer.
 
@@ -98,11 +106,5 @@ class LayerWriter(ExitStack):
         rows = self.next_row - self._first_row
         fields = identity(self.parameters, partition, self._first_row, rows, self._columns)
         fields["pieces"] = self._directory
-        fields["files"] = {
-            file.path.relative_to(self._folder).as_posix(): {
-                "size": file.size,
-                "checksum": file.checksum,
-            }
-            for file in (*self._files.values(), *matrix_files)
-        }
+        fields["files"] = listing_of([*self._files.values(), *matrix_files], self._folder)
         return write_file(self._folder / layout.LAYER_META, to_json(fields)).checksum

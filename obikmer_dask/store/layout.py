@@ -18,6 +18,8 @@ EVIDENCE = "evidence.bin"
 FINGERPRINTS = "fingerprint.bin"
 OVERFLOW = "overflow.bin"
 MATRICES = {"count": "counts.zarr", "presence": "presence.zarr"}
+RUNS, CLASSES, SPANS = "runs.zarr", "classes.zarr", "spans.zarr"
+ARRAYS = (*MATRICES.values(), RUNS, CLASSES, SPANS)
 
 MAGICS = {
     UNITIGS: b"OBKUNI01",

@@ -63,6 +63,9 @@ class LayerRecord:
     operation: str
     input_kmers: int
     seconds: dict[str, float]
+    matrix: str = "dense"  # the layout
+    order: list[int] | None = None  # with classes: the columns by rank
+    classes: list[int] | None = None  # and, by partition, the classes in its table
 
 
 @dataclass(frozen=True)
@@ -121,9 +124,21 @@ class Manifest:
             for rows, summed in zip(layer.rows, layer.checksums, strict=True):
                 if rows and summed is None:
                     raise ValueError("a layer has rows but no checksum")
+            if layer.matrix != "dense":
+                _check_classes(layer)
         columns = {column for layer in self.layers for column in layer.columns}
         if self.layers and columns != set(range(len(self.samples))):
             raise ValueError("the layers' columns are not the samples")
+
+
+def _check_classes(layer: LayerRecord) -> None:
+    if layer.matrix not in ("classes", "shared"):
+        raise ValueError(f"a layer has the unknown matrix {layer.matrix!r}")
+    if sorted(layer.order or []) != list(range(len(layer.columns))):
+        raise ValueError("a layer's order is not that of its columns")
+    for classes, summed in zip(layer.classes or [], layer.checksums, strict=True):
+        if not isinstance(classes, int) or classes < 0 or (classes and summed is None):
+            raise ValueError("a layer's classes are not in its partitions")
 
 
 def to_json(fields: dict[str, Any]) -> bytes:

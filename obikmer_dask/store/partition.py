@@ -1,8 +1,6 @@
-"""A partition as a whole: its layers probed in order, and its k-mers block by block."""
+"""A partition as a whole: its layers probed in order, and its k-mers piece by piece."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,43 +8,21 @@ from obikmer_dask.kernels.evidence.path_stream import first_rows
 from obikmer_dask.kernels.evidence.search import new_search
 from obikmer_dask.kernels.matrix.bands import note_rows
 from obikmer_dask.kernels.sequence.routing import locate_records
-from obikmer_dask.kernels.sequence.superkmer import canonical_kmers, max_kmers
+from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store.layer import Layer, scheme_of
-from obikmer_dask.store.matrix.staircase import Matrix
+from obikmer_dask.store.manifest import LayerRecord
 from obikmer_dask.workspace import Workspace
-
-_BLOCK_CELLS = 1 << 21
-
-
-@dataclass
-class Block:
-    """Some whole paths of a partition, few enough for their rows to be held in memory."""
-
-    k: int
-    paths: np.ndarray
-    rows: np.ndarray  # of each k-mer along the paths
-    matrix: Matrix
-    in_order: bool
-
-    @cached_property
-    def kmers(self) -> np.ndarray:
-        """The canonical k-mers along the paths."""
-        return canonical_kmers(self.paths, self.k)
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        """Their rows of the matrix: k-mers × samples."""
-        if self.in_order:
-            return self.matrix.read(int(self.rows[0]), int(self.rows[-1]) + 1)
-        return self.matrix.take(self.rows)
 
 
 class Partition:
     """For one thread at a time."""
 
-    def __init__(self, parameters: Parameters, layers: list[Layer], matrix: Matrix) -> None:
-        self.parameters, self.matrix = parameters, matrix
+    def __init__(
+        self, parameters: Parameters, number: int, opened: list[tuple[LayerRecord, Layer]]
+    ) -> None:
+        self.parameters, self.number, self.opened = parameters, number, opened
+        layers = [layer for _, layer in opened]
         self.layers = [layer for layer in layers if layer.meta["rows"]]
         self.row_count = sum(layer.meta["rows"] for layer in layers)
         self.is_exact = all(layer.IS_EXACT for layer in layers)
@@ -96,18 +72,10 @@ class Partition:
                 parts.append(layer.kmers_at(rows))
         return np.concatenate(parts)
 
-    def blocks(self) -> Iterator[Block]:
-        """Every k-mer once, whatever the evidence, from files whose checksums are right."""
-        most = max(_BLOCK_CELLS // self.matrix.columns, max_kmers(self.parameters.k))
+    def pieces(self) -> Iterator[tuple[Layer, int, np.ndarray]]:
+        """Each piece of each layer with its paths, from files whose checksums are right."""
         for layer in self.layers:
             layer.check_unitigs()
-            in_order = layer.ROWS_FOLLOW_PATHS
             for piece in range(len(layer.pieces)):
-                paths = layer.paths(piece)
-                rows, starts = layer.rows(piece, paths), first_rows(paths)
-                first = 0
-                while first < len(paths):
-                    stop = int(np.searchsorted(starts, starts[first] + most, "right")) - 1
-                    part = rows[starts[first] : starts[stop]]
-                    yield Block(self.parameters.k, paths[first:stop], part, self.matrix, in_order)
-                    first = stop
+                if len(paths := layer.paths(piece)):
+                    yield layer, piece, paths

@@ -17,7 +17,9 @@ from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.evidence.kinds import reader_of
 from obikmer_dask.store.layer import Layer, identity, scheme_of
 from obikmer_dask.store.manifest import LayerRecord, Manifest
-from obikmer_dask.store.matrix.staircase import Matrix, Step
+from obikmer_dask.store.matrix.ranks import Ranks
+from obikmer_dask.store.matrix.staircase import DenseMatrix
+from obikmer_dask.store.matrix.step import Shelf
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.spectrum_files import read_spectrum
 
@@ -88,44 +90,49 @@ class Snapshot:
         """The partitions that hold k-mers."""
         return [number for number in range(self.parameters.partitions) if self.rows(number)]
 
-    def layers(self, partition: int) -> list[tuple[LayerRecord, Layer]]:
-        """The layers that wrote something in a partition."""
-        opened, first_row, budget = [], 0, self.cache_bytes() // 2
-        LAYERS.trim(budget)
-        BANDS.trim(budget)
-        for record in self.manifest.layers:
-            if (meta_checksum := record.checksums[partition]) is not None:
-                key = (self.root, self.manifest.job, partition, record.number, self.parameters)
-                layer = LAYERS.get(key)
-                if layer is None or not layer.is_unchanged():
-                    rows, columns = record.rows[partition], len(record.columns)
-                    folder = layout.layer_folder(self.root, partition, record.number)
-                    meta = json.loads(
-                        self.origin.read_checked(folder / layout.LAYER_META, meta_checksum)
-                    )
-                    layer = reader_of(meta)(
-                        self.origin,
-                        folder,
-                        meta,
-                        self.parameters,
-                        identity(self.parameters, partition, first_row, rows, columns),
-                        budget // len(self.manifest.layers),
-                    )
-                    LAYERS.put(key, layer, max(layer.size, budget // _MOST_LAYERS), budget)
-                opened.append((record, layer))
-            first_row += record.rows[partition]
-        return opened
+    @property
+    def steps(self) -> list[LayerRecord]:
+        """The layers that have a matrix."""
+        return [] if self.parameters.mode == "set" else self.manifest.layers
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether there is a matrix, and all of it is dense."""
+        return {record.matrix for record in self.steps} == {"dense"}
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        return Ranks(self.steps)
+
+    @property
+    def band_bytes(self) -> int:
+        """How much of the matrix this process may keep decoded."""
+        return min(self.cache_bytes() // 2, _MOST_BAND_BYTES)
+
+    def layer(self, record: LayerRecord, partition: int) -> Layer:
+        """A layer that wrote something in a partition."""
+        key = (self.root, self.manifest.job, partition, record.number, self.parameters)
+        if (layer := LAYERS.get(key)) is not None and layer.is_unchanged():
+            return layer
+        layers, budget = self.manifest.layers, self.cache_bytes() // 2
+        first_row = sum(other.rows[partition] for other in layers if other.number < record.number)
+        sizes = first_row, record.rows[partition], len(record.columns)
+        folder = layout.layer_folder(self.root, partition, record.number)
+        data = self.origin.read_checked(folder / layout.LAYER_META, record.checksums[partition])
+        meta, expected = json.loads(data), identity(self.parameters, partition, *sizes)
+        layer = reader_of(meta)(
+            self.origin, folder, meta, self.parameters, expected, budget // len(layers)
+        )
+        LAYERS.put(key, layer, max(layer.size, budget // _MOST_LAYERS), budget)
+        return layer
 
     def partition(self, number: int) -> Partition:
         """Open a partition for the calling thread."""
-        opened = self.layers(number)
-        layers = [layer for _, layer in opened]
-        steps = [Step(layer, record.columns, record.accumulates) for record, layer in opened]
-        matrix = Matrix(
-            [] if self.parameters.mode == "set" else steps,
-            self.rows(number),
-            self.width,
-            (self.root, self.manifest.job, number, hash(tuple(layer.stamps for layer in layers))),
-            min(self.cache_bytes() // 2, _MOST_BAND_BYTES),
-        )
-        return Partition(self.parameters, layers, matrix)
+        LAYERS.trim(budget := self.cache_bytes() // 2)
+        BANDS.trim(budget)
+        written = (r for r in self.manifest.layers if r.checksums[number] is not None)
+        return Partition(self.parameters, number, [(r, self.layer(r, number)) for r in written])
+
+    def dense_matrix(self, partition: Partition) -> DenseMatrix:
+        """The matrix of a partition, if it `is_dense`."""
+        return DenseMatrix(partition.opened, self.width, Shelf(BANDS, self.band_bytes))

@@ -2,12 +2,15 @@
 
 from collections import Counter
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis import cross_spectra
+from obikmer_dask.kernels.matrix.canvas import classes_of_rows
+from obikmer_dask.store.matrix.ranks import Ranks
 from support import build, expected_table, relatives, table, write_samples
 
 SAMPLES = {label: own * (1 + n % 3) for n, (label, own) in enumerate(relatives(10, 500).items())}
@@ -47,9 +50,11 @@ def test_joint(layered, a, b):
 
 def test_joint_keeps_the_largest_counts():
     top = 2**32 - 1
-    band = np.array([[top, top], [top, 0], [1, top], [top, top]], np.uint32), np.arange(1, 5)
-    partition = SimpleNamespace(matrix=SimpleNamespace(runs=lambda: [band]))
-    keys, kmers = cross_spectra._joint(0, SimpleNamespace(partition=lambda _: partition), [0, 1])
+    rows = np.array([[top, top], [top, 0], [1, top], [top, top]], np.uint32)
+    ranks = Ranks([SimpleNamespace(columns=[0, 1], order=None)])
+    classes = [(classes_of_rows(rows), np.arange(1, 5))]
+    with mock.patch.object(cross_spectra, "weighted_classes", return_value=classes):
+        keys, kmers = cross_spectra._joint([0], SimpleNamespace(ranks=ranks), [0, 1])
     assert [divmod(key, 2**32) for key in keys.tolist()] == [(1, top), (top, 0), (top, top)]
     assert kmers.tolist() == [3, 2, 5]
 

@@ -4,6 +4,7 @@ import gzip
 from collections import Counter
 from decimal import Decimal, localcontext
 from types import SimpleNamespace
+from unittest import mock
 
 import dask
 import numpy as np
@@ -11,8 +12,10 @@ import pytest
 
 import oracle
 from clusters import running_cluster
+from layouts import layout
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis.distances import distances
+from obikmer_dask.kernels.matrix.canvas import classes_of_rows
 from obikmer_dask.runtime.execution import Execution
 from support import build, random_dna, relatives, run, table, write_samples
 
@@ -129,9 +132,11 @@ def test_accumulated_samples(tmp_path, mode, metric):
 def test_layers_of_several_bands(tmp_path, mode):
     samples = relatives(70, 500)
     items = list(samples.items())
-    collection = build(tmp_path, dict(items[:40]), mode=mode, partition_bits=0)
-    collection.add(write_samples(tmp_path / "inputs", dict(items[40:])))
-    assert collection._snapshot.partition(0).matrix.band_count > 2
+    with layout("dense"):
+        collection = build(tmp_path, dict(items[:40]), mode=mode, partition_bits=0)
+        collection.add(write_samples(tmp_path / "inputs", dict(items[40:])))
+    snapshot = collection._snapshot
+    assert snapshot.dense_matrix(snapshot.partition(0)).band_count > 2
     found = collection.distances().to_numpy()
     assert_defined(found, "jaccard", rows_of(samples), [0, 39, 40, 63, 64, 69])
 
@@ -142,20 +147,16 @@ def test_on_a_cluster(whole, tmp_path):
     assert found.equals(whole.distances("hellinger"))
 
 
-def made_up(rows, lengths, partitions=3):
-    """Stands for a collection with these runs, which real sequences would take hours to give."""
-
-    def partition(number):
-        own = rows[number::partitions].copy(), lengths[number::partitions].copy()
-        return SimpleNamespace(matrix=SimpleNamespace(runs=lambda: [own]))
-
+def made_up(width, partitions=3):
+    """Stands for a collection whose rows real sequences would take hours to give."""
     return SimpleNamespace(
         root="/",
         parameters=SimpleNamespace(k=31, mode="count"),
-        width=rows.shape[1],
+        manifest=SimpleNamespace(kmers=2**40),
+        width=width,
+        ranks=SimpleNamespace(samples=np.arange(width)),
         require_samples_apart=lambda: None,
         occupied=lambda: list(range(partitions)),
-        partition=partition,
     )
 
 
@@ -163,8 +164,18 @@ def check_runs(rows, lengths, metric, samples=None):
     expected = Counter()
     for row, length in zip(rows.tolist(), lengths.tolist(), strict=True):
         expected[tuple(row)] += length
-    found = distances(made_up(rows, lengths), metric, Execution())
-    assert_defined(found, metric, expected, samples)
+
+    def weighted_classes(_, partitions):
+        return [(classes_of_rows(rows[n::3].copy()), lengths[n::3].copy()) for n in partitions]
+
+    for as_rows in (False, True):
+        with mock.patch.multiple(
+            "obikmer_dask.analysis.distances",
+            weighted_classes=weighted_classes,
+            _is_cheaper_as_a_row=lambda _, weights, *__, b=as_rows: np.full(len(weights), b),
+        ):
+            found = distances(made_up(rows.shape[1]), metric, Execution())
+        assert_defined(found, metric, expected, samples)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -172,6 +183,7 @@ def test_largest_counts_in_longest_runs(metric):
     rng = np.random.default_rng(1)
     rows = rng.choice(np.array([0, 1, 2**31, TOP - 1, TOP, TOP], np.uint32), (60, 6))
     lengths = np.full(60, 2**17)
+    lengths[1] = 2**20 + 1
     rows[:, 5] = rows[:, 4]
     rows[0, 4:], lengths[0] = (TOP, TOP - 1), 1  # all that tells these two apart
     check_runs(rows, lengths, metric)
@@ -189,7 +201,7 @@ def test_rare_common_and_middling_rows(width):
 
 
 def test_many_samples_need_memory():
-    wide = made_up(np.ones((3, 20_000), np.uint8), np.ones(3, np.int64))
+    wide = made_up(20_000)
     with pytest.raises(ParameterError, match=r"set memory to at least 8\d\d\dMB"):
         distances(wide, "jaccard", Execution(memory="2GB"))
 

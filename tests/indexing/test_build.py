@@ -10,6 +10,7 @@ import pytest
 import zarr
 
 import oracle
+from layouts import layout
 from obikmer_dask import ObikmerWarning, ParameterError, build_collection
 from obikmer_dask.indexing import count, scatter, sorter
 from obikmer_dask.kernels.evidence.ptrhash import build_mphf
@@ -77,6 +78,7 @@ def test_the_perfect_hash_is_a_bijection(size):
             assert 8 * (mphf.pilots.nbytes + mphf.remap.nbytes) < 3.3 * size
 
 
+@layout("dense")
 def test_zarr_alone_reads_the_matrices(tmp_path):
     samples = relatives(11)
     rows = sorted(expected_table(samples).values())
@@ -88,6 +90,7 @@ def test_zarr_alone_reads_the_matrices(tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["count", "presence"])
+@layout("dense")
 def test_a_matrix_of_many_bands(tmp_path, mode):
     samples = relatives(300, length=300)
     collection = build(tmp_path, samples, mode=mode, partition_bits=0)

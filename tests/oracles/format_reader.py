@@ -75,8 +75,24 @@ def read_piece(data, offset, layout):
     return SimpleNamespace(**fields)
 
 
+def read_table(folder):
+    """For each class, its ranks with their values."""
+    sizes, spans = (
+        zarr.open_array(folder / f"{name}.zarr", mode="r")[:].view("<u4").tolist()
+        for name in ("classes", "spans")
+    )
+    table, spans = [], iter(spans)
+    for (size,) in sizes:
+        table.append([])
+        rank = 0
+        for gap, length, value in islice(spans, size):
+            table[-1] += [(rank + gap + i, value) for i in range(length)]
+            rank += gap + length
+    return table
+
+
 class Layer:
-    def __init__(self, folder, columns):
+    def __init__(self, folder, record, table):
         self.meta = meta = json.loads((folder / "layer_meta.json").read_text())
         self.files = {path.name: path.read_bytes() for path in folder.glob("*.bin*")}
         offsets = (meta["pieces"]["offset"] + 232 * n for n in range(meta["pieces"]["count"]))
@@ -84,8 +100,10 @@ class Layer:
             "flanks" if len({"evidence.bin", "fingerprint.bin"} & set(self.files)) == 0 else "paths"
         )
         self.pieces = [read_piece(self.files["unitigs.bin.idx"], at, self.layout) for at in offsets]
-        self.columns = columns
-        self.matrix = [zarr.open_array(path, mode="r")[:] for path in folder.glob("*.zarr")]
+        self.record, self.columns, self.table = record, record["columns"], table
+        self.arrays = {
+            path.stem: zarr.open_array(path, mode="r")[:] for path in folder.glob("*.zarr")
+        }
 
     def piece(self, cell, kmer):
         def search(key):
@@ -199,7 +217,22 @@ class Layer:
 
     def values(self, row):
         """Each sample with its value."""
-        (matrix,) = self.matrix
+        if self.record.get("matrix", "dense") == "dense":
+            return self.dense_values(row)
+        numbers = [
+            n for length, n in self.arrays["runs"].view("<u4").tolist() for _ in range(length)
+        ]
+        if row >= len(numbers) or not numbers[row]:
+            return []
+        is_shared = self.record["matrix"] == "shared"
+        first = 0 if is_shared else sum(self.record["classes"][: self.meta["partition"]])
+        return [
+            (self.columns[self.record["order"][r]], v)
+            for r, v in self.table[first + numbers[row] - 1]
+        ]
+
+    def dense_values(self, row):
+        (matrix,) = self.arrays.values()
         overflow = dict(struct.iter_unpack("<QQ", self.files.get("overflow.bin", b"")[8:]))
         for column, sample in enumerate(self.columns if row < len(matrix) else []):
             if self.meta["mode"] == "presence":
@@ -216,10 +249,23 @@ class Reader:
         self.parameters = SimpleNamespace(**manifest["parameters"])
         samples = manifest["samples"]
         self.samples = len(samples if manifest["format_version"] == 1 else samples["label"])
+
+        def folder(layer, n):
+            return root / f"partitions/part_{n:05d}/layer_{layer['number']}"
+
+        tables = [
+            [
+                c
+                for n, size in enumerate(layer.get("classes") or [])
+                if size
+                for c in read_table(folder(layer, n))
+            ]
+            for layer in manifest["layers"]
+        ]
         self.partitions = [
             [
-                Layer(root / f"partitions/part_{n:05d}/layer_{layer['number']}", layer["columns"])
-                for layer in manifest["layers"]
+                Layer(folder(layer, n), layer, table)
+                for layer, table in zip(manifest["layers"], tables, strict=True)
                 if layer["checksums"][n] is not None
             ]
             for n in range(2**self.parameters.partition_bits)

@@ -19,7 +19,8 @@ LOOSELY = ELLIPSIS | NORMALIZE_WHITESPACE
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/changes.md", "docs/recipes.md"]
+    "page",
+    ["README.md", "docs/guide.md", "docs/many_samples.md", "docs/changes.md", "docs/recipes.md"],
 )
 def test_examples_run(page, tmp_path, monkeypatch, capfd):
     (tmp_path / "notebooks").symlink_to(ROOT / "notebooks")

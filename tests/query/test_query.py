@@ -14,10 +14,10 @@ import pytest
 import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
 from obikmer_dask.indexing import count
-from obikmer_dask.query import lookup, router, sequences
+from obikmer_dask.query import lookup, router, totals
 from obikmer_dask.store import cache, layer
-from obikmer_dask.store.matrix import dense_writer
-from obikmer_dask.store.matrix.staircase import Matrix
+from obikmer_dask.store.matrix import dense
+from obikmer_dask.store.matrix.staircase import DenseMatrix
 from support import (
     EVIDENCE,
     READS,
@@ -109,7 +109,7 @@ def test_answers_do_not_depend_on_the_batches(collection, z):
     with (
         mock.patch.object(router, "_BATCH_RECORDS", 11),
         mock.patch.multiple(lookup, _KMERS=64, _STRINGS=50),
-        mock.patch.object(sequences, "_CELLS", 7),
+        mock.patch.object(totals, "_CELLS", 7),
     ):
         assert matches(collection.query(queries, z=z)) == expected
         assert collection.profile(genome).tolist() == oracle.profile(ROWS, 3, genome, 31)
@@ -209,7 +209,7 @@ def test_real_reads_against_the_bee_viruses(tmp_path):
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize(("mode", "width"), [("count", 1), ("count", 3), ("presence", 3)])
 def test_a_matrix_answers_alike_whole_and_by_band(tmp_path, monkeypatch, mode, width, whole):
-    monkeypatch.setattr(dense_writer, "_MOST_BAND_BITS", 6)
+    monkeypatch.setattr(dense, "_MOST_BAND_BITS", 6)
     monkeypatch.setattr(router, "_CROWDED_BAND", 0 if whole else 10**9)
     samples = relatives(width, length=1500)
     samples["s0"] += ["A" * 400]  # so that one band has a wider type than the others
@@ -219,8 +219,11 @@ def test_a_matrix_answers_alike_whole_and_by_band(tmp_path, monkeypatch, mode, w
         collection.add(write_samples(tmp_path / "later", {last: samples[last]}))
     rows = expected_table(samples, mode=mode)
     queries = {"own": samples[last][0], "repeat": "A" * 50, "absent": random_dna(200, 9)}
-    with mock.patch.object(Matrix, "whole", autospec=True, side_effect=Matrix.whole) as taken:
+    with mock.patch.object(
+        DenseMatrix, "whole", autospec=True, side_effect=DenseMatrix.whole
+    ) as taken:
         assert_holds(collection, rows)
         assert matches(collection.query(queries)) == oracle.query(rows, list(samples), queries, 31)
     assert taken.called == whole
-    assert collection._snapshot.partition(0).matrix.band_count > 20
+    snapshot = collection._snapshot
+    assert snapshot.dense_matrix(snapshot.partition(0)).band_count > 20

@@ -13,9 +13,9 @@ import pytest
 from faults import quick_disk, restore, tree
 from format_reader import Reader
 from obikmer_dask import CollectionError, open_collection
-from obikmer_dask.indexing import index
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.manifest import read_manifest, write_manifest
+from obikmer_dask.store.matrix import dense
 from obikmer_dask.store.partition import Partition
 from support import EVIDENCE, HELPERS, MODES, build, expected_table, relatives, write_samples
 
@@ -177,8 +177,8 @@ def test_verify_finds_layers_that_overlap(tmp_path, evidence):
 
 
 def test_verify_finds_a_kmer_of_no_sample(tmp_path):
-    write_counts = index.write_counts
-    with mock.patch.object(index, "write_counts", lambda *a: write_counts(*a[:-1], [])):
+    write_counts = dense.write_counts
+    with mock.patch.object(dense, "write_counts", lambda *a: write_counts(*a[:-1], [])):
         collection = layered(tmp_path)
     with pytest.raises(CollectionError, match=r"part_00000 is damaged: .* in no sample"):
         collection.verify()

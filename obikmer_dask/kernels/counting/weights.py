@@ -1,4 +1,6 @@
-"""Turn stored paths and their rows back into super-kmers, weighted by their counts."""
+"""Turn stored paths and their classes back into super-kmers, weighted by their counts."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -6,7 +8,7 @@ from numpy import uint64
 from obikmer_dask.kernels.bits.wide import by_width
 from obikmer_dask.kernels.bits.words import signed
 from obikmer_dask.kernels.jit import inline, kernel
-from obikmer_dask.kernels.matrix.bands import same_rows
+from obikmer_dask.kernels.matrix.spans import Classes, Picks, span_at
 from obikmer_dask.kernels.sequence.superkmer import (
     EXTRA,
     HEAD,
@@ -18,6 +20,41 @@ from obikmer_dask.kernels.sequence.superkmer import (
     length_of,
     max_kmers,
 )
+
+SUM, LEAST, MOST = range(3)
+
+_TARGET = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            "size",  # the samples that go to it
+            "members",  # those of them in the class in hand
+            "value",  # what they come to
+            "part",  # its latest weighted record
+            "start",  # the rows of that record
+            "stop",
+            "weight",
+        )
+    ]
+)
+
+
+class Pooling(NamedTuple):
+    """How the values of samples become those of the new samples that `picks` sends them to."""
+
+    picks: Picks
+    how: int  # SUM, LEAST or MOST
+    top: int  # the largest value
+    targets: np.ndarray
+    met: np.ndarray
+
+    @classmethod
+    def of(cls, picks: Picks, how: int, top: int) -> "Pooling":
+        """For the rows of one call of `weigh`, and of the calls that go on with it."""
+        sizes = np.bincount(picks.columns)
+        targets = np.zeros(len(sizes), _TARGET)
+        targets["size"] = sizes
+        return cls(picks, how, top, targets, np.empty(len(sizes) + 1, np.int64))
 
 
 def most_weighted(columns: int, k: int) -> int:
@@ -33,43 +70,62 @@ def _emit(
     weighted[HEAD], weighted[TAIL], weighted[EXTRA] = head, tail | record[TAIL] & TAG, extra
 
 
+@inline
+def _pool(classes: Classes, number: int, pooling: Pooling) -> int:
+    """Give the targets their values in a class. Return how many have been met."""
+    picks, met = pooling.picks, 0
+    for at in range(classes.firsts[number], classes.stops[number]):
+        start, stop, value = span_at(classes.spans, at)
+        for column in picks.columns[picks.before[start] : picks.before[stop]]:
+            target = pooling.targets[column]
+            if target.members == 0:
+                pooling.met[uint64(met)], target.value, met = column, value, met + 1
+            elif pooling.how == SUM:
+                target.value += value
+            elif (value < target.value) == (pooling.how == LEAST):
+                target.value = value
+            target.members += 1
+    return met
+
+
 @kernel
 def weigh(
     records: np.ndarray,
     routes: np.ndarray,
-    values: np.ndarray,
-    samples: np.ndarray,
+    ids: np.ndarray,
+    classes: Classes,
+    pooling: Pooling,
     k: int,
     weighted: np.ndarray,
     weighted_routes: np.ndarray,
-    since: np.ndarray,
 ) -> tuple[int, int]:
-    """Cut each record, whose third word is its first row in `values`, where a sample's count moves.
+    """Cut each record, whose third word is its first row in `ids`, where a sample's count moves.
 
     The parts carry ``sample << 32 | count``. The whole record goes first with no weight, so that
-    the new collection can lay its paths as the old one did. `since` is scratch, an item a column.
+    the new collection can lay its paths as the old one did.
     Return how many records there was room for, and the parts made.
     """
-    made, columns = 0, values.shape[1]
+    made, most = 0, min(len(pooling.targets), len(pooling.picks.columns))
     for i in range(len(records)):
-        if len(weighted) - made < 1 + by_width(records, MAX_KMERS, MAX_WIDE_KMERS) * columns:
+        if len(weighted) - made < 1 + by_width(records, MAX_KMERS, MAX_WIDE_KMERS) * most:
             return i, made
         record, first = records[i], made
         row, length = signed(record[EXTRA]), length_of(record[TAIL])
         _emit(record, 0, length, 0, k, weighted[made])
-        made += 1
-        since[:] = 0
-        for j in range(1, length + 1):
-            if j < length and same_rows(values, row + j - 1, row + j):
+        made, start = made + 1, row
+        for stop in range(row + 1, row + length + 1):
+            if stop < row + length and ids[stop] == ids[start]:
                 continue
-            for column in range(columns):
-                value = values[uint64(row + j - 1), column]
-                if j == length or values[uint64(row + j), column] != value:
-                    if value:
-                        extra = samples[column] << 32 | signed(value)
-                        _emit(record, since[column], j, extra, k, weighted[made])
-                        made += 1
-                    since[column] = j
+            for column in pooling.met[: _pool(classes, signed(ids[start]), pooling)]:
+                target = pooling.targets[uint64(column)]
+                members, target.members, weight = target.members, 0, min(target.value, pooling.top)
+                if pooling.how == LEAST and members < target.size:
+                    continue
+                if start == row or target.stop != start or target.weight != weight:
+                    target.part, target.start, target.weight, made = made, start, weight, made + 1
+                target.stop, extra = stop, column << 32 | weight
+                _emit(record, target.start - row, stop - row, extra, k, weighted[target.part])
+            start = stop
         if made == first + 1:
             made = first  # no sample has any of it
         weighted_routes[first:made] = routes[i]

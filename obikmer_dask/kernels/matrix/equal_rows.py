@@ -11,18 +11,11 @@ from obikmer_dask.kernels.matrix.bands import same_rows
 @kernel
 def _mark_changes(band: np.ndarray, changes: np.ndarray) -> None:
     for row in range(1, len(band)):
-        changes[row] |= not same_rows(band, row - 1, row)
+        changes[row] = not same_rows(band, row - 1, row)
 
 
-def run_edges(parts: list[np.ndarray], rows: int) -> np.ndarray:
-    """The first row of each run, then `rows`, for a band whose columns are spread over `parts`.
-
-    A part may stop short of the last row.
-    """
-    changes = np.zeros(rows + 1, np.bool_)
-    changes[0] = changes[rows] = True
-    for part in parts:
-        word_bytes = math.gcd(part.shape[1] * part.itemsize, 8)
-        _mark_changes(part.view(f"u{word_bytes}"), changes)
-        changes[len(part)] = True
+def run_edges(band: np.ndarray) -> np.ndarray:
+    """The first row of each run, then the number of rows."""
+    changes = np.ones(len(band) + 1, np.bool_)
+    _mark_changes(band.view(f"u{math.gcd(band.shape[1] * band.itemsize, 8)}"), changes)
     return changes.nonzero()[0]

@@ -21,9 +21,10 @@ from obikmer_dask.kernels.bits.intrinsics import match_mask, multiply_high, popc
 from obikmer_dask.kernels.bits.words import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.jit import inline, kernel
 
-_ROOT_UNIT = 2.0**30  # a root is then below 2**46, and times a run of 2**17 rows it fits an int64
+LONGEST_RUN = 1 << 17
+_ROOT_UNIT = 2.0**30  # a root is then below 2**46, and times the longest run it fits an int64
 _TILE_WORDS = 32
-_POPCOUNT_GAIN = 256  # rows that popcounts get through, for a pair, in the time of one addition
+POPCOUNT_GAIN = 256  # rows that popcounts get through, for a pair, in the time of one addition
 
 
 class Deviants(NamedTuple):
@@ -53,7 +54,7 @@ class Tile(NamedTuple):
 
 
 @inline
-def _row_start(sample: int) -> int:
+def row_start(sample: int) -> int:
     """Where a sample's row of the triangle starts."""
     return sample * (sample + 1) // 2
 
@@ -74,7 +75,8 @@ def _baseline(row: np.ndarray) -> int:
 
 
 @inline
-def _root(count: int) -> int:
+def root_of(count: int) -> int:
+    """A square root, in fixed point."""
     return signed(np.sqrt(count) * _ROOT_UNIT + 0.5)
 
 
@@ -92,14 +94,14 @@ def _find_deviants(row: np.ndarray, deviants: Deviants, roots: bool) -> int:
         while mask:
             samples[found] = sample = first + trailing_zeros(mask)
             value = signed(row[sample]) if sample < width else 0
-            deviations[found] = _root(value) - _root(baseline) if roots else value - baseline
+            deviations[found] = root_of(value) - root_of(baseline) if roots else value - baseline
             found += 1
             mask &= mask - ONE
     return found
 
 
 @inline
-def _add_product(total: np.ndarray, a: int, b: int) -> None:
+def add_product(total: np.ndarray, a: int, b: int) -> None:
     """Add a·b to a signed integer of 128 bits, held as its low and its high word."""
     low = uint64(a) * uint64(b)
     high = signed(multiply_high(uint64(a), uint64(b))) - (a >> 63 & b) - (b >> 63 & a)
@@ -115,9 +117,9 @@ def add_products(
     _, samples, deviations = deviants
     for run in range(len(rows)):
         for i in range(_find_deviants(rows[run], deviants, roots)):
-            sums, weighted = overlaps[_row_start(samples[i]) :], lengths[run] * deviations[i]
+            sums, weighted = overlaps[row_start(samples[i]) :], lengths[run] * deviations[i]
             for j in range(i + 1):
-                _add_product(sums[uint64(samples[j])], weighted, deviations[j])
+                add_product(sums[uint64(samples[j])], weighted, deviations[j])
 
 
 @inline
@@ -133,7 +135,7 @@ def flush_tile(tile: Tile, overlaps: np.ndarray) -> None:
     if tile.rows[0] & 63:
         _store_pending(tile, used - 1)
     for i in range(len(words)):
-        sums, ours = overlaps[_row_start(i) :], words[i]
+        sums, ours = overlaps[row_start(i) :], words[i]
         for j in range(i + 1):
             shared, theirs = 0, words[j]
             for word in range(used):
@@ -163,7 +165,7 @@ def _add_to_tile(row: np.ndarray, length: int, tile: Tile, overlaps: np.ndarray)
 def _add_common_lengths(deviants: Deviants, found: int, length: int, overlaps: np.ndarray) -> None:
     _, samples, deviations = deviants
     for i in range(found):
-        sums = overlaps[_row_start(samples[i]) :]
+        sums = overlaps[row_start(samples[i]) :]
         size, sign = abs(deviations[i]), np.sign(deviations[i])
         for j in range(i + 1):
             sums[uint64(samples[j])] += length * min(max(sign * deviations[j], 0), size)
@@ -185,7 +187,7 @@ def add_lengths(
     for run in range(len(rows)):
         row, length = rows[run], lengths[run]
         found = _find_deviants(row, deviants, False)
-        if found * found * _POPCOUNT_GAIN > length * len(row) ** 2 and _is_binary(row):
+        if found * found * POPCOUNT_GAIN > length * len(row) ** 2 and _is_binary(row):
             _add_to_tile(row, length, tile, overlaps)
         else:
             _add_common_lengths(deviants, found, length, overlaps)

@@ -1,7 +1,5 @@
 """Write tables as tab-separated text. Each helper takes an offset and returns the next."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy import uint64
 
@@ -9,29 +7,12 @@ from obikmer_dask.kernels.bits.wide import Word
 from obikmer_dask.kernels.bits.words import THREE, signed
 from obikmer_dask.kernels.jit import inline, kernel
 
-_TAB, _NEWLINE, _ZERO, _POINT = b"\t\n0."
+_TAB, _NEWLINE, _ZERO = b"\t\n0"
 _LETTERS = uint64(int.from_bytes(b"ACGT", "little"))
 _TEN = uint64(10)
 
 NUMBER_BYTES = 24
 """The most that any number takes, with its separator."""
-
-
-class Strings(NamedTuple):
-    """Strings end to end: number i is ``letters[bounds[i]:bounds[i + 1]]``."""
-
-    letters: np.ndarray
-    bounds: np.ndarray
-
-
-class Matches(NamedTuple):
-    """Pairs of a query and a sample, with the columns of a query's result."""
-
-    queries: np.ndarray
-    samples: np.ndarray
-    kmers: np.ndarray
-    hits: np.ndarray
-    sums: np.ndarray
 
 
 @inline
@@ -53,54 +34,9 @@ def put_digits(text: np.ndarray, at: int, value: int, least: int) -> int:
 
 
 @inline
-def _put_ratio(text: np.ndarray, at: int, above: int, below: int) -> int:
-    """Write a positive ratio with up to six decimals after any leading zeros."""
-    ratio, decimals, unit = above / below, 6, 1_000_000
-    while ratio * unit < 100_000 and decimals < 18:
-        decimals, unit = decimals + 1, unit * 10
-    whole, part = divmod(signed(ratio * unit + 0.5), unit)
-    at = put_digits(text, at, whole, 1)
-    text[at] = _POINT
-    at = put_digits(text, at + 1, part, decimals)
-    while text[at - 1] == _ZERO and text[at - 2] != _POINT:
-        at -= 1
-    return at
-
-
-@inline
-def _put_string(text: np.ndarray, at: int, strings: Strings, number: int) -> int:
-    letters, target = (
-        strings.letters[strings.bounds[number] : strings.bounds[number + 1]],
-        text[at:],
-    )
-    for i in range(len(letters)):
-        target[i] = letters[i]
-    return at + len(letters)
-
-
-@inline
 def _tab(text: np.ndarray, at: int) -> int:
     text[at] = _TAB
     return at + 1
-
-
-@kernel
-def format_matches(
-    matches: Matches, names: Strings, labels: Strings, with_counts: bool, text: np.ndarray
-) -> int:
-    """Write the lines of a query's result, and return their length."""
-    at = 0
-    for i in range(len(matches.queries)):
-        at = _put_string(text, at, names, matches.queries[i])
-        at = _put_string(text, _tab(text, at), labels, matches.samples[i])
-        at = put_digits(text, _tab(text, at), matches.kmers[i], 1)
-        at = put_digits(text, _tab(text, at), matches.hits[i], 1)
-        at = _put_ratio(text, _tab(text, at), matches.hits[i], matches.kmers[i])
-        if with_counts:
-            at = _put_ratio(text, _tab(text, at), matches.sums[i], matches.hits[i])
-        text[at] = _NEWLINE
-        at += 1
-    return at
 
 
 @inline

@@ -1,21 +1,24 @@
-"""A two-dimensional Zarr 3 array held in one shard, a band of whole rows to a chunk.
+"""A two-dimensional Zarr 3 array held in one shard.
 
 Chunks go straight through Zarr's codecs. A call into `zarr` costs a millisecond under the GIL,
 several times the compression of a chunk, and it reads a missing shard as zeros without a word.
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numcodecs import zstd
+from numpy.typing import DTypeLike
 
 from obikmer_dask.store.files import OutputFile, checksum, write_file
 
 METADATA = "zarr.json"
 SHARD = "c.0.0"
+
+Shape = tuple[int, int]
 
 _LEVEL = 3  # on these matrices, both smaller and faster than 1
 _EMPTY = 2**64 - 1  # the offset and length of a chunk of zeros
@@ -23,15 +26,19 @@ _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC32C = {"name": "crc32c"}
 
 
-def _metadata(shape: tuple[int, int], dtype: np.dtype, band_rows: int) -> dict[str, Any]:
+def _grid(shape: Shape, chunk_shape: Shape) -> Shape:
+    return max(-(-shape[0] // chunk_shape[0]), 1), shape[1] // chunk_shape[1]
+
+
+def _metadata(shape: Shape, dtype: np.dtype, chunk_shape: Shape) -> dict[str, Any]:
     compression = {"name": "zstd", "configuration": {"level": _LEVEL, "checksum": False}}
     sharding = {
-        "chunk_shape": [band_rows, shape[1]],
+        "chunk_shape": chunk_shape,
         "codecs": [_BYTES, compression, _CRC32C],
         "index_codecs": [_BYTES, _CRC32C],
         "index_location": "end",
     }
-    shard_shape = [-(-shape[0] // band_rows) * band_rows, shape[1]]
+    shard_shape = [_grid(shape, chunk_shape)[0] * chunk_shape[0], shape[1]]
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -42,7 +49,6 @@ def _metadata(shape: tuple[int, int], dtype: np.dtype, band_rows: int) -> dict[s
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shard_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
-        "attributes": {},
     }
 
 
@@ -50,52 +56,71 @@ def _with_checksum(data: bytes) -> bytes:
     return data + checksum(data).to_bytes(4, "little")
 
 
-def write_array(
-    folder: Path,
-    shape: tuple[int, int],
-    dtype: np.dtype,
-    band_rows: int,
-    chunks: Iterable[tuple[int, np.ndarray]],
-) -> list[OutputFile]:
-    """Write an array from its numbered chunks. Those left out are zeros."""
-    folder.mkdir()
-    index = np.full((-(-shape[0] // band_rows), 2), _EMPTY, "<u8")
-    with OutputFile(folder / SHARD) as shard:
-        for number, chunk in chunks:
-            encoded = _with_checksum(zstd.compress(chunk, _LEVEL))
-            index[number] = shard.write(encoded), len(encoded)
-        shard.write(_with_checksum(index.tobytes()))
-    described = json.dumps(_metadata(shape, dtype, band_rows)).encode()
-    return [shard, write_file(folder / METADATA, described)]
+class ShardWriter(OutputFile):
+    """Takes chunks, then `finish`, inside a ``with`` block. Those left out are zeros."""
+
+    def __init__(self, folder: Path, dtype: DTypeLike, chunk_shape: Shape) -> None:
+        folder.mkdir()
+        super().__init__(folder / SHARD)
+        self._dtype, self._chunk_shape = np.dtype(dtype), chunk_shape
+        self._places: dict[Shape, tuple[int, int]] = {}
+
+    def put(self, row: int, column: int, chunk: np.ndarray) -> None:
+        """Write the chunk at a place in the grid."""
+        encoded = _with_checksum(zstd.compress(chunk, _LEVEL))
+        self._places[row, column] = self.write(encoded), len(encoded)
+
+    def finish(self, shape: Shape, **attributes: Any) -> list[OutputFile]:
+        """Write the index and the metadata, and return the array's files."""
+        index = np.full((*_grid(shape, self._chunk_shape), 2), _EMPTY, "<u8")
+        for place, entry in self._places.items():
+            index[place] = entry
+        self.write(_with_checksum(index.tobytes()))
+        described = _metadata(shape, self._dtype, self._chunk_shape) | {"attributes": attributes}
+        return [self, write_file(self.path.with_name(METADATA), json.dumps(described).encode())]
 
 
 class ShardedArray:
-    """Reads what `write_array` wrote. `damaged` makes the error for a cause."""
+    """Reads what a `ShardWriter` wrote. `damaged` makes the error for a cause."""
 
     def __init__(
         self, metadata: bytes, shard: np.ndarray, damaged: Callable[[str], Exception]
     ) -> None:
         fields = json.loads(metadata)
         self.rows, self.columns = fields["shape"]
-        self.dtype = np.dtype(fields["data_type"])
-        self.band_rows = fields["codecs"][0]["configuration"]["chunk_shape"][0]
-        self._shard, self._damaged = shard, damaged
-        index_size = 16 * -(-self.rows // self.band_rows) + 4
-        self._index = self._checked(shard[-index_size:], "its index").view("<u8").reshape(-1, 2)
+        self.dtype, self.attributes = np.dtype(fields["data_type"]), fields["attributes"]
+        self.chunk_shape: Shape = tuple(fields["codecs"][0]["configuration"]["chunk_shape"])
+        self._shard, self.damaged = shard, damaged
+        self.grid = _grid(fields["shape"], self.chunk_shape)
+        index = self._checked(shard[-16 * self.grid[0] * self.grid[1] - 4 :], "its index")
+        self._index = index.view("<u8").reshape(*self.grid, 2)
 
     def _checked(self, data: np.ndarray, what: str) -> np.ndarray:
         if checksum(data[:-4]) != int.from_bytes(data[-4:].tobytes(), "little"):
-            raise self._damaged(f"the checksum of {what} is wrong")
+            raise self.damaged(f"the checksum of {what} is wrong")
         return data[:-4]
 
-    def chunk(self, number: int) -> np.ndarray:
-        """Decode a chunk, less the rows past the end of the array."""
-        offset, length = self._index[number].tolist()
-        shape = (self.band_rows, self.columns)
+    def is_stored(self, row: int, column: int) -> bool:
+        """Whether the chunk at a place in the grid may hold anything but zeros."""
+        return bool(self._index[row, column, 0] != _EMPTY)
+
+    def chunk(self, row: int, column: int = 0) -> np.ndarray:
+        """Decode the chunk at a place in the grid, less the rows past the end of the array."""
+        offset, length = self._index[row, column].tolist()
         if offset == _EMPTY:
-            values = np.zeros(shape, self.dtype)
+            values = np.zeros(self.chunk_shape, self.dtype)
         else:
-            values = np.empty(shape, self.dtype)
-            encoded = self._checked(self._shard[offset : offset + length], f"chunk {number}")
+            values = np.empty(self.chunk_shape, self.dtype)
+            encoded = self._checked(self._shard[offset : offset + length], f"chunk {row}")
             zstd.decompress(encoded, values)
-        return values[: self.rows - number * self.band_rows]
+        return values[: self.rows - row * self.chunk_shape[0]]
+
+    def check_with_zarr(self, folder: Path) -> None:
+        """Check that Zarr itself reads the array as `chunk` does, at both its ends."""
+        import zarr
+
+        theirs, step = zarr.open_array(folder, mode="r"), self.chunk_shape[0]
+        for row in {0, self.grid[0] - 1}:
+            ours = np.hstack([self.chunk(row, column) for column in range(self.grid[1])])
+            if not np.array_equal(theirs[row * step : (row + 1) * step], ours):
+                raise self.damaged("Zarr reads other values from it")

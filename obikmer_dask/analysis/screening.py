@@ -1,0 +1,86 @@
+"""Which k-mers of each sample an input has, and how often.
+
+A first stage looks the input up and files its hits by partition. A second adds up those of each
+partition into a depth for every row, and those depths by class.
+"""
+
+import operator
+import uuid
+from pathlib import Path
+
+import numpy as np
+
+from obikmer_dask.indexing.bundle import BundleWriter, open_bundle
+from obikmer_dask.kernels.matrix.bands import add_depths
+from obikmer_dask.kernels.matrix.spans import sum_by_rank
+from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.output.scratch import shared_folder
+from obikmer_dask.query.file_queries import blocks_to_query
+from obikmer_dask.query.router import hits_of
+from obikmer_dask.reading.plan import Chunk
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store.files import publishing, writing
+from obikmer_dask.store.matrix.classifier import Classifier
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import borrow
+
+_WINDOW_ROWS = 1 << 22
+
+Filed = tuple[Path, np.ndarray]
+"""A bundle of hits, as pairs of a first row and a length, and the partition of each array."""
+
+
+def _file_hits(chunks: tuple[Chunk, ...], snapshot: Snapshot, folder: Path) -> Filed:
+    path, partitions = folder / uuid.uuid4().hex, []
+    with publishing(path) as new, BundleWriter(new) as bundle, borrow("query") as workspace:
+        for block in (b for chunk in chunks for b in blocks_to_query(chunk, snapshot, names=False)):
+            cut = cut_all(block.codes, snapshot.scheme, workspace)
+            for partition, hits in hits_of(snapshot, cut, workspace):
+                bundle.put(np.column_stack([hits["row"], hits["length"].view(np.uint16)]))
+                partitions.append(partition)
+        bundle.end()
+    return path, np.array(partitions, np.uint16)
+
+
+def _depths(partition: int, filed: list[Filed], first: int, stop: int) -> np.ndarray:
+    """How often each of some rows has been hit."""
+    rises = np.zeros(stop - first + 1, np.int64)
+    for path, partitions in filed:
+        check_cancelled()
+        if numbers := np.flatnonzero(partitions == partition).tolist():
+            with writing(path), open_bundle(path) as bundle:
+                for number in numbers:
+                    add_depths(bundle[number].reshape(-1, 2), first, rises)
+    return np.cumsum(rises[:-1], out=rises[:-1])
+
+
+def _sum_seen(partition: int, snapshot: Snapshot, filed: list[Filed], least: int) -> np.ndarray:
+    totals, rows = np.zeros((2, snapshot.width), np.int64), snapshot.rows(partition)
+    with borrow("classes") as workspace:
+        classifier = Classifier(snapshot, workspace, scans=True)
+        for first in range(0, rows, _WINDOW_ROWS):
+            depths = _depths(partition, filed, first, min(first + _WINDOW_ROWS, rows))
+            seen = np.flatnonzero(depths)
+            for batch in classifier.of_rows(partition, seen + first, range(len(seen) + 1)):
+                summed = np.zeros(len(batch.classes.firsts), np.int64)
+                np.add.at(summed, batch.ids, depths[seen[batch.start :][: len(batch.ids)]])
+                for total, weights in zip(totals, (batch.weights(), summed), strict=True):
+                    total += sum_by_rank(batch.classes, weights, snapshot.width, least)
+    return totals
+
+
+def seen_kmers(
+    session: Session, snapshot: Snapshot, tasks: list[tuple[Chunk, ...]], least: int = 1
+) -> np.ndarray:
+    """For each sample, its distinct k-mers that the input has, then their occurrences there.
+
+    Only k-mers that the sample has at least `least` times count. The shape is 2 × samples.
+    """
+    with shared_folder(session) as folder:
+        filed = session.map("match", _file_hits, tasks, snapshot, folder)
+        partitions = snapshot.occupied() or [0]
+        totals = session.fold(
+            "screen", _sum_seen, partitions, operator.add, snapshot, filed, least, fan_in=8
+        )
+    return np.asarray(totals[:, snapshot.ranks.of_sample])

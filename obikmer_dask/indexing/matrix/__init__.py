@@ -1,0 +1,1 @@
+"""Choose the layout of a new layer's matrix, and build it."""

@@ -1,0 +1,195 @@
+"""Build one partition's share of a matrix from counted runs, in each of the layouts."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from obikmer_dask.indexing.bundle import BundleWriter
+from obikmer_dask.indexing.matrix import survey
+from obikmer_dask.indexing.matrix.survey import MatrixPlan
+from obikmer_dask.indexing.sorter import Sorter
+from obikmer_dask.kernels.bits.grouping import as_words
+from obikmer_dask.kernels.matrix.bands import RUN, cut_runs, paint_counts, renumber_runs
+from obikmer_dask.kernels.matrix.canvas import classes_of_runs
+from obikmer_dask.kernels.matrix.dictionary import Dictionary
+from obikmer_dask.kernels.matrix.equal_rows import run_edges
+from obikmer_dask.parameters import MAX_COUNT, Parameters
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.files import OutputFile
+from obikmer_dask.store.matrix import classes, dense
+from obikmer_dask.workspace import Workspace
+
+SENT_CLASSES, STAGED_RUNS = "classes", "runs"
+"""The bundles that a partition leaves beside its layer, for a shared table."""
+
+_RUN_BATCH = 1 << 16
+
+
+class MatrixBuilder(ExitStack):
+    """Takes runs, then `finish`, inside a ``with`` block. They wait in a sorter, by band."""
+
+    def __init__(
+        self,
+        folder: Path,
+        plan: MatrixPlan,
+        parameters: Parameters,
+        columns: int,
+        sorter: Sorter,
+        workspace: Workspace,
+    ) -> None:
+        super().__init__()
+        self.classes = 0  # in the partition's table
+        self._folder, self._plan, self._parameters = folder, plan, parameters
+        self._columns, self._sorter, self._workspace = columns, sorter, workspace
+        self._census = np.zeros(3, np.int64)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._census.any()
+
+    @abstractmethod
+    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+        """Take the runs of a piece. `rows` is what `place` gave for their k-mers."""
+
+    @abstractmethod
+    def finish(self, rows: int) -> list[OutputFile]:
+        """Write the arrays, of so many rows, and return their files."""
+
+    def _sort(self, counted: np.ndarray, rows: np.ndarray | int, band_bits: int) -> None:
+        workspace = self._workspace
+        for start in range(0, len(counted), _RUN_BATCH):
+            runs = counted[start : start + _RUN_BATCH]
+            cells = int(runs["length"].sum())
+            if isinstance(rows, int):
+                first_row = rows
+            else:
+                moved = workspace.empty("renumbered", cells, RUN)
+                runs, first_row = moved[: renumber_runs(runs, rows, moved)], 0
+            parts = workspace.empty("run parts", cells, RUN)
+            bands = workspace.empty("run bands", cells, np.uint32)
+            made = cut_runs(runs, first_row, band_bits, parts, bands, self._census)
+            self._sorter.add(as_words(parts[:made]), bands[:made])
+
+    def _bands(self) -> dense.Bands:
+        self._sorter.seal()
+        for number, runs in self._sorter.buckets():
+            check_cancelled()
+            yield number, runs.reshape(-1).view(RUN)
+
+
+class DenseBuilder(MatrixBuilder):
+    """In set mode it has nothing to do."""
+
+    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+        if self._parameters.mode != "set":
+            self._sort(counted, rows, dense.band_bits(self._columns))
+
+    def finish(self, rows: int) -> list[OutputFile]:
+        if self._parameters.mode == "set":
+            return []
+        if self._parameters.mode == "presence":
+            return dense.write_presence(self._folder, rows, self._columns, self._bands())
+        dtype = dense.count_type(self._census)
+        return dense.write_counts(self._folder, rows, self._columns, dtype, self._bands())
+
+
+class _ClassBuilder(MatrixBuilder):
+    """Numbers the rows' classes. The numbers are then a matrix of one column."""
+
+    def __enter__(self) -> "_ClassBuilder":
+        self._ranks, self._dictionary = np.argsort(self._plan.order or []), Dictionary()
+        self._numbered = 0  # classes before those of the dictionary
+        return self
+
+    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+        top = self._parameters.largest_value
+        edges, found = classes_of_runs(counted, self._ranks, top, self._workspace)
+        runs = np.zeros(len(found.firsts), RUN)
+        runs["row"], runs["length"] = edges[:-1], np.diff(edges)
+        runs["value"] = self._dictionary.add(found) + np.uint32(self._numbered)
+        self._sort(runs, rows, classes.BAND_BITS)
+        if len(self._dictionary.classes.spans) > survey.DICTIONARY_SPANS:
+            self._end_dictionary()
+
+    def _end_dictionary(self) -> None:
+        self._take(self._dictionary)
+        self._numbered += len(self._dictionary) - 1
+        self._dictionary = Dictionary()
+
+    @abstractmethod
+    def _take(self, dictionary: Dictionary) -> None:
+        """Put away the classes that have the next numbers."""
+
+    def _runs(self, rows: int) -> Iterator[np.ndarray]:
+        """The length and class number of each run, for every band."""
+        filled = self._bands()
+        number, runs = next(filled, (None, None))
+        step = 1 << classes.BAND_BITS
+        for first in range(0, rows, step):
+            band = self._workspace.zeros("numbers", (min(step, rows - first), 1), np.uint32)
+            if number == first // step:
+                paint_counts(runs, first, MAX_COUNT, band)
+                number, runs = next(filled, (None, None))
+            edges = run_edges(band)
+            yield np.column_stack([np.diff(edges), band[edges[:-1]]])
+
+
+class OwnTableBuilder(_ClassBuilder):
+    """The table is the partition's own, in the order of the rows that first have each class."""
+
+    def __enter__(self) -> _ClassBuilder:
+        self._table = self.enter_context(classes.TableWriter(self._folder))
+        return super().__enter__()
+
+    def _take(self, dictionary: Dictionary) -> None:
+        self._table.append(dictionary.classes.take(np.arange(1, len(dictionary))))
+
+    def finish(self, rows: int) -> list[OutputFile]:
+        self._end_dictionary()
+        self.classes = self._table.count
+        return [*classes.write_runs(self._folder, self._runs(rows)), *self._table.end()]
+
+
+class SharedTableBuilder(_ClassBuilder):
+    """Writes no array, but leaves its classes and runs for `sharing` to finish.
+
+    `SENT_CLASSES` has, for each dictionary in turn, an array for each shard. `STAGED_RUNS` has for
+    each shard the numbers of the classes sent there, then the runs of each band.
+    """
+
+    def __enter__(self) -> _ClassBuilder:
+        self._sent = self.enter_context(BundleWriter(self._folder.parent / SENT_CLASSES))
+        self._numbers: list[list[np.ndarray]] = [[] for _ in range(self._plan.shards)]
+        return super().__enter__()
+
+    def _take(self, dictionary: Dictionary) -> None:
+        shards = (dictionary.hashes[1:] >> 32) * self._plan.shards >> 32
+        order = np.argsort(shards, kind="stable") + 1
+        edges = np.searchsorted(shards[order - 1], np.arange(1, self._plan.shards, dtype=np.uint64))
+        for numbers, sent in zip(np.split(order, edges), self._numbers, strict=True):
+            own = dictionary.classes.take(numbers)
+            self._sent.put(
+                np.array(len(numbers)), own.sizes, dictionary.weights[numbers], own.spans
+            )
+            sent.append((numbers + self._numbered).astype(np.uint32))
+
+    def finish(self, rows: int) -> list[OutputFile]:
+        self._end_dictionary()
+        self._sent.end()
+        with BundleWriter(self._folder.parent / STAGED_RUNS) as staged:
+            for numbers in self._numbers:
+                staged.put(*numbers)
+            for runs in self._runs(rows):
+                staged.put(runs)
+            staged.end()
+        return []
+
+
+BUILDERS: dict[str, type[MatrixBuilder]] = {
+    "dense": DenseBuilder,
+    "classes": OwnTableBuilder,
+    "shared": SharedTableBuilder,
+}

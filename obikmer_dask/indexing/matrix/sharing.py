@@ -1,0 +1,144 @@
+"""Make one table of the classes of all partitions, and give their runs its numbers.
+
+Classes have been sent to shards by their hash. A first stage keeps one copy of each, shard by
+shard, in tables that lie in the first few partitions. A second renumbers each partition's runs.
+"""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.indexing.bundle import Bundle, BundleWriter, open_bundle
+from obikmer_dask.indexing.matrix.builders import SENT_CLASSES, STAGED_RUNS
+from obikmer_dask.indexing.staging import LAYER, Written, staged_once
+from obikmer_dask.kernels.matrix.dictionary import Dictionary
+from obikmer_dask.kernels.matrix.spans import START, STOP, Classes, bounds_of
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.store import layout
+from obikmer_dask.store.files import sync, write_file, writing
+from obikmer_dask.store.layer_writer import listing_of
+from obikmer_dask.store.manifest import to_json
+from obikmer_dask.store.matrix.classes import NUMBER, TableWriter, write_runs
+
+_TABLE, _RENUMBERED = "table", "renumbered"  # folders, with more files for the layer in a `LAYER`
+_MOST_CLASSES = 2**32 - 1
+_SORTED_SPANS = 4
+
+
+@dataclass(frozen=True)
+class _Sharing:
+    """`folders` are those of the partitions that have a layer. Tables go to the first few."""
+
+    folders: list[Path]
+    shards: int
+
+    @property
+    def tables(self) -> int:
+        return min(self.shards, len(self.folders))
+
+    def numbers_file(self, shard: int) -> Path:
+        """For each partition, the numbers in their table of the classes that it sent a shard."""
+        return self.folders[shard % self.tables] / _TABLE / str(shard)
+
+
+def _received(bundle: Bundle, shard: int, shards: int) -> Iterator[tuple[Classes, np.ndarray]]:
+    for number in range(shard, len(bundle), shards):
+        count, items = int((array := bundle[number])[0]), array[1:]
+        sizes, uses, spans = np.split(items, [count, 2 * count])
+        yield Classes.end_to_end(bounds_of(sizes), spans.reshape(-1, 3)), uses
+
+
+def _storage_order(dictionary: Dictionary) -> np.ndarray:
+    """The most used classes first, whose numbers are then small; else alike ones together."""
+    firsts, stops, spans = dictionary.classes
+    keys = [-np.frexp(dictionary.weights[1:])[1] // 2]
+    for n in range(_SORTED_SPANS):
+        span = spans[np.minimum(firsts[1:] + n, stops[1:] - 1)].astype(np.int64)
+        keys.append(span[:, START] << 32 | span[:, STOP])
+    return np.lexsort(keys[::-1]) + 1
+
+
+def _write_shard(shard: int, job: _Sharing, table: TableWriter, path: Path) -> None:
+    dictionary, received = Dictionary(), []
+    for folder in job.folders:
+        check_cancelled()
+        with open_bundle(folder / SENT_CLASSES) as bundle:
+            parts = _received(bundle, shard, job.shards)
+            received.append(np.concatenate([dictionary.add(*part) for part in parts]))
+    order, numbers = _storage_order(dictionary), np.zeros(len(dictionary), np.int64)
+    numbers[order] = table.count + 1 + np.arange(len(order))
+    table.append(dictionary.classes.take(order))
+    with BundleWriter(path) as answers:
+        for own in received:
+            answers.put(numbers[own])
+        answers.end()
+
+
+def _write_table(number: int, job: _Sharing) -> dict[str, Any]:
+    def write(folder: Path) -> dict[str, Any]:
+        with TableWriter(folder / LAYER) as table:
+            for shard in range(number, job.shards, job.tables):
+                _write_shard(shard, job, table, folder / job.numbers_file(shard).name)
+            return {"files": listing_of(table.end(), folder / LAYER), "classes": table.count}
+
+    return staged_once(job.folders[number] / _TABLE, write)
+
+
+def _renumber(number: int, job: _Sharing, tables: list[dict[str, Any]]) -> int:
+    """Write a partition's runs and describe its layer anew. Return the description's checksum."""
+    own, firsts = job.folders[number], bounds_of(np.array([table["classes"] for table in tables]))
+
+    def renumbered(staged: Bundle) -> Iterator[np.ndarray]:
+        sent = [staged[shard] for shard in range(job.shards)]
+        numbers = np.zeros(sum(map(len, sent)) + 1, np.uint32)
+        for shard, ours in enumerate(sent):
+            with open_bundle(job.numbers_file(shard)) as theirs:
+                numbers[ours] = theirs[number] + firsts[shard % job.tables]
+        for band in range(job.shards, len(staged)):
+            runs = staged[band].reshape(-1, 2)
+            runs[:, NUMBER] = numbers[runs[:, NUMBER]]
+            yield runs
+
+    def write(folder: Path) -> dict[str, Any]:
+        with open_bundle(own / STAGED_RUNS) as staged:
+            files = listing_of(write_runs(folder / LAYER, renumbered(staged)), folder / LAYER)
+        meta = json.loads((own / LAYER / layout.LAYER_META).read_bytes())
+        meta["files"] |= files | (tables[number]["files"] if number < job.tables else {})
+        return {"checksum": write_file(folder / LAYER / layout.LAYER_META, to_json(meta)).checksum}
+
+    return int(staged_once(own / _RENUMBERED, write)["checksum"])
+
+
+def _complete_layer(folder: Path) -> None:
+    """Move the new files into a staged layer, unless an earlier try has."""
+    with writing(folder):
+        for path in (*folder.glob(f"{_TABLE}/{LAYER}/*"), *folder.glob(f"{_RENUMBERED}/{LAYER}/*")):
+            os.replace(path, folder / LAYER / path.name)
+        if (folder / LAYER).exists():
+            sync(folder / LAYER)
+
+
+def share_classes(
+    session: Session, staged: Path, layers: dict[int, Written], shards: int
+) -> dict[int, Written]:
+    """Complete the layers, by partition, that have been built in the folder `staged`."""
+    partitions = sorted(layers)
+    job = _Sharing([staged / layout.partition_name(number) for number in partitions], shards)
+    tables = session.map("classes", _write_table, range(job.tables), job)
+    sizes = [table["classes"] for table in tables] + [0] * (len(partitions) - job.tables)
+    if sum(sizes) > _MOST_CLASSES:
+        raise ParameterError("one addition cannot have 2³² classes; add fewer samples at a time")
+    checksums = session.map("renumber", _renumber, range(len(partitions)), job, tables)
+    for folder in job.folders:
+        _complete_layer(folder)
+    return {
+        number: Written(layers[number].rows, checksum, size)
+        for number, checksum, size in zip(partitions, checksums, sizes, strict=True)
+    }

@@ -1,0 +1,116 @@
+"""Choose a matrix's layout, and the order of its samples, from a part of the data.
+
+Routes are hashes, so the first k-mers of the first partitions are a random sample of them all.
+"""
+
+import math
+import operator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from obikmer_dask.indexing.count import Count, Counter
+from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
+from obikmer_dask.kernels.matrix.canvas import classes_of_runs
+from obikmer_dask.kernels.matrix.dictionary import Dictionary
+from obikmer_dask.kernels.matrix.ordering import path_length, signatures_of, similar_order
+from obikmer_dask.kernels.matrix.spans import Classes, Picks, count_picked
+from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
+from obikmer_dask.parameters import Parameters
+from obikmer_dask.runtime.session import Session
+from obikmer_dask.workspace import borrow
+
+DICTIONARY_SPANS = 1 << 20
+"""A task that has met distinct classes of so many spans starts a new dictionary."""
+
+_FEW_SAMPLES = 8  # so many stay dense, unsurveyed
+_SHARE = 32  # one k-mer in so many is surveyed
+_MOST_TASKS = 8
+_SIGNATURE_BITS = 1 << 14
+_SIGNATURE_BYTES = 1 << 25  # of all samples
+_CELLS_A_SPAN = 16  # that a dense array can have for the price of a span
+_SHARD_SPANS = 1 << 22
+_KEYS = 1 << CELL_BITS + SPLIT_BITS
+
+
+@dataclass(frozen=True)
+class MatrixPlan:
+    """`order` is the columns by rank, and a shared table is made in so many `shards`."""
+
+    layout: str = "dense"
+    order: list[int] | None = None
+    shards: int = 0
+
+
+@dataclass
+class Survey:
+    """Of `partitions` partitions' worth of k-mers, with the samples in their own order."""
+
+    partitions: float = 0
+    rows: int = 0
+    spans: int = 0  # of all the rows
+    distinct_spans: int = 0  # of the distinct ones
+    signatures: list[np.ndarray] = field(default_factory=list)
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    def sign(self, classes: Classes, width: int, most_words: int) -> None:
+        """Add to the signatures those of some classes that favour one order over another."""
+        members = count_picked(classes, Picks.of(np.arange(width)))
+        room = 64 * (most_words - sum(part.shape[1] for part in self.signatures))
+        telling = np.flatnonzero((members > 1) & (members < width - 1))[:room]
+        self.signatures.append(signatures_of(classes.take(telling), width))
+
+
+def _survey(partition: int, job: Count, top: int, share: float, tasks: int) -> Survey:
+    """Count a `share` of a partition."""
+    survey, dictionary, width = Survey(1), Dictionary(), len(job.bounds)
+    words = max(min(_SIGNATURE_BITS // 64, _SIGNATURE_BYTES // 8 // width) // tasks, 1)
+
+    def note() -> None:
+        survey.distinct_spans += len(dictionary.classes.spans)
+        survey.sign(dictionary.classes, width, words)
+
+    with borrow("build") as workspace:
+        slices = job.slices(partition)
+        for piece in Counter(job, workspace).pieces(slices) if slices else ():
+            if survey.rows and piece.key >= share * _KEYS:
+                survey.partitions = piece.key / _KEYS
+                break
+            edges, classes = classes_of_runs(piece.runs, np.arange(width), top, workspace)
+            survey.rows += int(edges[-1])
+            survey.spans += int(np.diff(edges) @ classes.sizes)
+            dictionary.add(classes)
+            if len(dictionary.classes.spans) > DICTIONARY_SPANS:
+                note()
+                dictionary = Dictionary()
+    note()
+    return survey
+
+
+def choose_layout(survey: Survey, spans: float, width: int, partitions: int) -> str:
+    """The layout for data whose distinct rows have `spans` spans, once the samples are ordered."""
+    if _CELLS_A_SPAN * spans > survey.rows * width:
+        return "dense"
+    # Rows that recur in one partition do so in all. Sharing them pays if the tables are large.
+    recur, are_large = 2 * survey.distinct_spans < survey.spans, 16 * spans > survey.rows
+    return "shared" if recur and are_large and partitions > 1 else "classes"
+
+
+def plan_matrix(session: Session, job: Count, parameters: Parameters) -> MatrixPlan:
+    """The plan depends on nothing but the data."""
+    width, partitions = len(job.bounds), parameters.partitions
+    if parameters.mode == "set" or width <= _FEW_SAMPLES:
+        return MatrixPlan()
+    tasks = min(max(partitions // _SHARE, 2), partitions, _MOST_TASKS)
+    shared = job, parameters.largest_value, partitions / _SHARE / tasks, tasks
+    survey: Survey = session.fold("survey", _survey, range(tasks), operator.add, *shared)
+    signatures = np.hstack(survey.signatures)
+    order = similar_order(signatures) if signatures.size else np.arange(width)
+    gain = min((path_length(signatures[order]) + 1) / (path_length(signatures) + 1), 1)
+    spans = survey.distinct_spans * gain
+    if (layout := choose_layout(survey, spans, width, partitions)) == "dense":
+        return MatrixPlan()
+    shards = math.ceil(spans * partitions / survey.partitions / _SHARD_SPANS)
+    return MatrixPlan(layout, order.tolist(), max(shards, 1))

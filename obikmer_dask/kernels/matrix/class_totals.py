@@ -1,0 +1,183 @@
+"""Total a sequence query by class: count the k-mers of each class, then go through its spans once.
+
+A span adds to the totals at its start and takes away at its stop. When a query ends, a walk over
+those edges gives its *tallies*: ranks that all have the same hits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int64, uint32, uint64
+
+from obikmer_dask.kernels.bits.intrinsics import trailing_zeros
+from obikmer_dask.kernels.bits.words import ONE, signed
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.matrix.spans import Classes, extend_presence, span_at
+
+TALLY = np.dtype([("query", "i8"), ("start", "u4"), ("stop", "u4"), ("hits", "i8"), ("sum", "i8")])
+"""The hits of a query, and their summed counts, in each sample of some consecutive ranks."""
+
+_STREAK = np.dtype([("end", "i8"), ("length", "i8"), ("sum", "i8")])
+_FOUND, _CLOCK = 0, 1
+
+
+class Rule(NamedTuple):
+    """What makes a hit, and which samples are reported."""
+
+    z: int = 1
+    min_fraction: float = 0.0  # of the query's k-mers
+    threshold: float = 0.0  # of those that any sample has, rounded down
+    best: bool = False
+
+
+class Totals(NamedTuple):
+    """The query in hand, which may go on from one batch to the next."""
+
+    rises: np.ndarray  # ranks × (hits, sum)
+    edges: np.ndarray  # a bit for each rank with a rise
+    streaks: np.ndarray  # by rank: its latest hits in a row, and the part of their sum not added
+    counters: np.ndarray  # k-mers found, and positions passed
+
+    @classmethod
+    def for_width(cls, width: int) -> "Totals":
+        rises, edges = np.zeros((width + 1, 2), int64), np.zeros(width // 64 + 1, uint64)
+        return cls(rises, edges, np.zeros(width, _STREAK), np.array([0, 1]))
+
+
+class Weights(NamedTuple):
+    """The k-mers of the query in hand by class, which start as zeros, and the classes met."""
+
+    kmers: np.ndarray
+    met: np.ndarray
+
+
+@inline
+def _add_span(totals: Totals, start: int, stop: int, hits: int, summed: int) -> None:
+    for rank, sign in ((start, 1), (stop, -1)):
+        totals.rises[uint64(rank), 0] += sign * hits
+        totals.rises[uint64(rank), 1] += sign * summed
+        totals.edges[uint64(rank >> 6)] |= ONE << (rank & 63)
+
+
+@inline
+def _same_until(ids: np.ndarray, at: int) -> int:
+    number = ids[uint64(at)]
+    at += 1
+    while at < len(ids) and ids[uint64(at)] == number:
+        at += 1
+    return at
+
+
+@inline
+def _add_classes(ids: np.ndarray, classes: Classes, weights: Weights, totals: Totals) -> None:
+    at = met = 0
+    while at < len(ids):
+        number, stop = ids[at], _same_until(ids, at)
+        weights.met[uint64(met)] = number
+        met += weights.kmers[number] == 0
+        weights.kmers[number] += stop - at
+        at = stop
+    totals.counters[_FOUND] += len(ids) - weights.kmers[0]
+    for number in weights.met[:met]:
+        kmers, weights.kmers[number] = signed(weights.kmers[number]), 0
+        for at in range(classes.firsts[number], classes.stops[number]):
+            start, stop, value = span_at(classes.spans, at)
+            _add_span(totals, start, stop, kmers, kmers * value)
+
+
+@inline
+def _add_streaks(ids: np.ndarray, classes: Classes, z: int, totals: Totals) -> None:
+    """Count only hits that are among `z` in a row (Robidou and Peterlongo, 2021)."""
+    at = 0
+    while at < len(ids):
+        number, kmers, now = ids[at], _same_until(ids, at) - at, totals.counters[_CLOCK]
+        for span in range(classes.firsts[number], classes.stops[number]):
+            start, stop, value = span_at(classes.spans, span)
+            for rank in range(start, stop):
+                streak = totals.streaks[rank]
+                before = streak.length if streak.end == now else 0
+                streak.sum = (streak.sum if before else 0) + kmers * value
+                streak.end, streak.length = now + kmers, before + kmers
+                if streak.length >= z:
+                    _add_span(totals, rank, rank + 1, kmers + before * (before < z), streak.sum)
+                    streak.sum = 0
+        totals.counters[_CLOCK] += kmers
+        at += kmers
+
+
+@inline
+def _end_query(totals: Totals, query: int, kmers: int, rule: Rule, tallies: np.ndarray) -> int:
+    """Write the tallies that the rule reports, and start afresh. Return how many."""
+    # A product that falls just short of a whole number, as 0.29 × 100 does, is that number.
+    least = max(int(rule.threshold * totals.counters[_FOUND] * (1 + 1e-14)), 1)
+    made = start = hits = summed = 0
+    for word in range(len(totals.edges)):
+        edges, totals.edges[word] = totals.edges[word], 0
+        while edges:
+            rank = word << 6 | trailing_zeros(edges)
+            edges &= edges - ONE
+            rise = totals.rises[uint64(rank)]
+            if not rise[0] | rise[1]:
+                continue
+            if hits >= least and hits / kmers >= rule.min_fraction:
+                if rule.best and hits > least:
+                    made, least = 0, hits
+                tally = tallies[uint64(made)]
+                tally.query, tally.start, tally.stop = query, start, rank
+                tally.hits, tally.sum = hits, summed
+                made += 1
+            start, hits, summed = rank, hits + rise[0], summed + rise[1]
+            rise[0] = rise[1] = 0
+    totals.counters[_FOUND] = 0
+    totals.counters[_CLOCK] += 1  # which ends every streak
+    return made
+
+
+@kernel
+def tally_queries(
+    ids: np.ndarray,
+    ends: np.ndarray,
+    first: int,
+    kmers: np.ndarray,
+    classes: Classes,
+    rule: Rule,
+    weights: Weights,
+    totals: Totals,
+    tallies: np.ndarray,
+) -> tuple[int, int]:
+    """Total queries that have so many `kmers`, and end at these positions. `ids` starts at `first`.
+
+    Return how many had room for their tallies, and the tallies made. If all had, the rest of `ids`
+    goes to the next query.
+    """
+    at = made = 0
+    for query in range(len(ends) + 1):
+        is_last = query == len(ends)
+        if not is_last and len(tallies) - made < len(totals.streaks):
+            return query, made
+        own = ids[at : len(ids) if is_last else ends[query] - first]
+        if rule.z == 1:
+            _add_classes(own, classes, weights, totals)
+        else:
+            _add_streaks(own, classes, rule.z, totals)
+        if not is_last:
+            made += _end_query(totals, query, kmers[query], rule, tallies[made:])
+        at += len(own)
+    return len(ends), made
+
+
+@kernel
+def _join_tallies(tallies: np.ndarray, bounds: np.ndarray, spans: np.ndarray) -> None:
+    at = i = 0
+    for query in range(len(bounds) - 1):
+        while i < len(tallies) and tallies[i].query == query:
+            at = extend_presence(spans, bounds[query], at, tallies[i].start, tallies[i].stop)
+            i += 1
+        bounds[query + 1] = at
+
+
+def sets_of(tallies: np.ndarray, queries: int) -> Classes:
+    """The samples that are reported for each query, as a class of ones."""
+    bounds, spans = np.zeros(queries + 1, int64), np.empty((len(tallies), 3), uint32)
+    _join_tallies(tallies, bounds, spans)
+    return Classes.end_to_end(bounds, spans)

@@ -1,0 +1,205 @@
+"""List the samples of tallies in the user's order: as arrays, as a table's lines, or as numbers.
+
+A line is put together from strings that are spelled once each, so it costs a few vector copies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int64, uint8, uint64
+
+from obikmer_dask.kernels.bits.intrinsics import trailing_zeros
+from obikmer_dask.kernels.bits.vectors import COPIED_BYTES, copy_vector
+from obikmer_dask.kernels.bits.words import ONE, signed
+from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.matrix.spans import Classes, bounds_of, span_at
+from obikmer_dask.kernels.text.tsv import NUMBER_BYTES, put_digits
+
+_TAB, _NEWLINE, _ZERO, _POINT = b"\t\n0."
+
+FIGURE_BYTES = 4 * NUMBER_BYTES
+"""The most that the figures of a line take."""
+
+
+class Strings(NamedTuple):
+    """Strings end to end: number i is ``letters[bounds[i]:bounds[i + 1]]``.
+
+    `COPIED_BYTES` more letters follow the last.
+    """
+
+    letters: np.ndarray
+    bounds: np.ndarray
+
+    @classmethod
+    def of(cls, parts: list[np.ndarray], bounds: np.ndarray) -> "Strings":
+        return cls(np.concatenate([*parts, np.zeros(COPIED_BYTES, uint8)]), bounds)
+
+    @classmethod
+    def of_texts(cls, texts: list[str]) -> "Strings":
+        encoded = [text.encode() for text in texts]
+        sizes = np.fromiter(map(len, encoded), int64, len(texts))
+        return cls.of([np.frombuffer(b"".join(encoded), uint8)], bounds_of(sizes))
+
+    @property
+    def longest(self) -> int:
+        return int(np.diff(self.bounds).max(initial=0))
+
+
+class Roll(NamedTuple):
+    """Room for putting the samples of one query in order."""
+
+    samples: np.ndarray  # by rank
+    called: np.ndarray  # a bit for each sample
+    owners: np.ndarray  # by sample: the tally that has it
+    listed: np.ndarray
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Roll":
+        return cls(
+            samples, np.zeros(len(samples) // 64 + 1, uint64), *np.empty((2, len(samples)), int64)
+        )
+
+
+@inline
+def _call(roll: Roll, start: int, stop: int, owner: int) -> None:
+    for sample in roll.samples[start:stop]:
+        roll.called[uint64(sample >> 6)] |= ONE << (sample & 63)
+        roll.owners[uint64(sample)] = owner
+
+
+@inline
+def _list_called(roll: Roll) -> int:
+    count = 0
+    for word in range(len(roll.called)):
+        called, roll.called[word] = roll.called[word], 0
+        while called:
+            roll.listed[uint64(count)] = word << 6 | trailing_zeros(called)
+            called, count = called & called - ONE, count + 1
+    return count
+
+
+@inline
+def _list_query(tallies: np.ndarray, first: int, roll: Roll) -> tuple[int, int]:
+    """List the samples of the query of one tally. Return its next's first tally, and how many."""
+    stop = first
+    while stop < len(tallies) and tallies[stop].query == tallies[first].query:
+        _call(roll, signed(tallies[stop].start), signed(tallies[stop].stop), stop)
+        stop += 1
+    return stop, _list_called(roll)
+
+
+@kernel
+def _list_matches(tallies: np.ndarray, roll: Roll, samples: np.ndarray, owners: np.ndarray) -> None:
+    first = at = 0
+    while first < len(tallies):
+        first, count = _list_query(tallies, first, roll)
+        for sample in roll.listed[:count]:
+            samples[at], owners[at] = sample, roll.owners[sample]
+            at += 1
+
+
+def list_matches(tallies: np.ndarray, roll: Roll) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of a query and a sample, in order: the sample, and the number of its tally."""
+    samples, owners = np.empty((2, int((tallies["stop"] - tallies["start"]).sum())), int64)
+    _list_matches(tallies, roll, samples, owners)
+    return samples, owners
+
+
+@inline
+def _put_string(text: np.ndarray, at: int, strings: Strings, number: int) -> int:
+    start, stop = strings.bounds[uint64(number)], strings.bounds[uint64(number + 1)]
+    copy_vector(strings.letters, start, text, at)
+    for done in range(COPIED_BYTES, stop - start, COPIED_BYTES):
+        copy_vector(strings.letters, start + done, text, at + done)
+    return at + stop - start
+
+
+@inline
+def _put(text: np.ndarray, at: int, letter: int) -> int:
+    text[uint64(at)] = letter
+    return at + 1
+
+
+@inline
+def _put_ratio(text: np.ndarray, at: int, above: int, below: int) -> int:
+    """Write a positive ratio with up to six decimals after any leading zeros."""
+    ratio, decimals, unit = above / below, 6, 1_000_000
+    while ratio * unit < 100_000 and decimals < 18:
+        decimals, unit = decimals + 1, unit * 10
+    whole, part = divmod(signed(ratio * unit + 0.5), unit)
+    at = _put(text, put_digits(text, at, whole, 1), _POINT)
+    at = put_digits(text, at, part, decimals) if part else _put(text, at, _ZERO)
+    while text[at - 1] == _ZERO and text[at - 2] != _POINT:
+        at -= 1
+    return at
+
+
+@kernel
+def spell_figures(
+    tallies: np.ndarray, kmers: np.ndarray, with_counts: bool, figures: Strings
+) -> None:
+    """Spell the end of the lines of each tally, from the tab after the sample on."""
+    text, at = figures.letters, 0
+    figures.bounds[0] = 0
+    for i, tally in enumerate(tallies):
+        at = put_digits(text, _put(text, at, _TAB), kmers[tally.query], 1)
+        at = put_digits(text, _put(text, at, _TAB), tally.hits, 1)
+        at = _put_ratio(text, _put(text, at, _TAB), tally.hits, kmers[tally.query])
+        if with_counts:
+            at = _put_ratio(text, _put(text, at, _TAB), tally.sum, tally.hits)
+        figures.bounds[i + 1] = at = _put(text, at, _NEWLINE)
+
+
+@kernel
+def format_matches(
+    tallies: np.ndarray,
+    first: int,
+    strings: tuple[Strings, Strings, Strings],
+    roll: Roll,
+    room: int,
+    text: np.ndarray,
+) -> tuple[int, int]:
+    """Write a table's lines, for whole queries from tally `first` on, until `room` bytes are used.
+
+    `strings` are the queries' names, the samples' labels after a tab, and the tallies' figures.
+    Return the next tally, and the bytes written.
+    """
+    (names, labels, figures), at = strings, 0
+    while first < len(tallies) and at < room:
+        query = tallies[first].query
+        first, count = _list_query(tallies, first, roll)
+        for sample in roll.listed[:count]:
+            at = _put_string(text, _put_string(text, at, names, query), labels, sample)
+            at = _put_string(text, at, figures, roll.owners[uint64(sample)])
+    return first, at
+
+
+@kernel
+def format_sets(
+    heads: np.ndarray,
+    sets: Classes,
+    first: int,
+    labels: Strings,
+    separator: int,
+    roll: Roll,
+    room: int,
+    text: np.ndarray,
+) -> tuple[int, int]:
+    """Write a line for each set from `first` on, until `room` bytes are used.
+
+    A line has a number from `heads`, then the samples' `labels`, each of which starts with a blank.
+    A `separator` that is not 0 takes the place of the first blank, even if there is no sample.
+    Return the next set, and the bytes written.
+    """
+    at = 0
+    while first < len(heads) and at < room:
+        for span in range(sets.firsts[first], sets.stops[first]):
+            start, stop, _ = span_at(sets.spans, span)
+            _call(roll, start, stop, 0)
+        at = gap = put_digits(text, at, heads[first], 1)
+        for sample in roll.listed[: _list_called(roll)]:
+            at = _put_string(text, at, labels, sample)
+        if separator:
+            at = max(at, _put(text, gap, separator))
+        at, first = _put(text, at, _NEWLINE), first + 1
+    return first, at

@@ -1,0 +1,254 @@
+"""Every layout of the matrix gives the oracle's answers, alone and mixed with the others."""
+
+import io
+import random
+from collections import Counter
+from contextlib import nullcontext
+from unittest import mock
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import matching_oracle
+import oracle
+import released
+from faults import quick_disk
+from layouts import LAYOUTS, layout, layouts_of, tiny_tables
+from obikmer_dask import build_collection, open_collection
+from obikmer_dask.indexing import count
+from obikmer_dask.kernels.matrix.dictionary import Dictionary
+from obikmer_dask.kernels.matrix.spans import Classes
+from obikmer_dask.store.matrix import classes
+from support import (
+    EVIDENCE,
+    assert_holds,
+    awkward_samples,
+    awkward_sequences,
+    build,
+    dumped,
+    expected_table,
+    file_contents,
+    matches,
+    mutated,
+    random_dna,
+    relatives,
+    write_samples,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::obikmer_dask.ObikmerWarning")
+
+SOURCE = random_dna(300, seed=3)
+
+
+@pytest.fixture(autouse=True)
+def no_syncs():
+    with quick_disk():
+        yield
+
+
+def written(method, *arguments, **keywords):
+    method(*arguments, text := io.BytesIO(), **keywords)
+    return text.getvalue().decode()
+
+
+def check_queries(collection, rows, reads, path, z, min_fraction):
+    k, labels, named = collection.k, collection.labels, {f"r{n}": s for n, s in enumerate(reads)}
+    for read in reads[:3]:
+        expected = oracle.profile(rows, len(labels), read, k)
+        assert collection.profile(read).astype(int).tolist() == expected
+    expected = oracle.query(rows, labels, named, k, z, min_fraction)
+    assert matches(collection.query(named, min_fraction, z)) == expected
+    text = written(collection.write_query, path, min_fraction=min_fraction, z=z, best=True)
+    assert matches(pd.read_table(io.StringIO(text))) == matching_oracle.best(expected)
+    for chosen in (labels, labels[-1:]):
+        text = written(
+            collection.filter_reads, path, samples=chosen, min_fraction=min_fraction, z=z
+        )
+        kept = {name for name, label, *_ in expected if label in chosen}
+        assert [line[1:] for line in text.split() if line[0] == ">"] == [
+            n for n in named if n in kept
+        ]
+
+
+def check_matching(collection, rows, reads, path, threshold):
+    k, width = collection.k, len(collection.labels)
+    sets = matching_oracle.pseudoalign(rows, width, reads, k, threshold)
+    lines = written(collection.pseudoalign, path, threshold=threshold).splitlines()
+    assert lines == [" ".join(map(str, [n, *own])) for n, own in enumerate(sets)]
+    header, *lines = written(
+        collection.pseudoalign, path, threshold=threshold, format="classes"
+    ).splitlines()
+    distinct = Counter(" ".join(map(str, own)) for own in sets)
+    assert header == "reads\tsamples"
+    assert sorted(lines) == sorted(f"{n}\t{own}" for own, n in distinct.items())
+    sizes = [int(line.split("\t")[0]) for line in lines]
+    assert sizes == sorted(sizes, reverse=True)
+    expected = matching_oracle.screen(rows, width, reads, k)
+    assert collection.screen(path).to_numpy().tolist() == expected
+
+
+def check_analyses(collection, rows):
+    labels = collection.labels
+    table = np.array(list(rows.values()), np.int64).reshape(-1, len(labels))
+    present = (table > 0).astype(float)
+    sharing = np.bincount(present.sum(axis=1).astype(int), minlength=len(labels) + 1)
+    assert collection.sharing_spectrum().tolist() == sharing[1:].tolist()
+    pairs = Counter((a, b) for a, b in table[:, [-1, 0]].tolist() if a or b)
+    assert collection.joint_spectrum(labels[-1], labels[0]).to_dict() == pairs
+    differing = present.T @ (1 - present)
+    assert np.array_equal(collection.distances("hamming"), differing + differing.T)
+    if collection.mode == "count":
+        gaps = table.T[:3, None, :] - table.T
+        euclidean = collection.distances("euclidean").to_numpy()[:3]
+        np.testing.assert_allclose(euclidean, np.sqrt((gaps**2).sum(axis=2)), rtol=1e-12)
+        sums = np.maximum(table.sum(axis=0)[:3, None] + table.sum(axis=0), 1)
+        bray_curtis = collection.distances("bray_curtis").to_numpy()[:3]
+        np.testing.assert_allclose(bray_curtis, abs(gaps).sum(axis=2) / sums, rtol=1e-12)
+    if len(labels) > 1:
+        chosen = {kmer: row for kmer, row in rows.items() if any(row[1:3]) and not row[0]}
+        assert dumped(collection, ingroup=labels[1:3], outgroup=labels[:1], min_ingroup=1) == chosen
+    assert sorted(collection.to_xarray().values.astype(int).tolist()) == sorted(rows.values())
+    assert collection.samples["distinct_kmers"].tolist() == present.sum(axis=0).tolist()
+
+
+def check_all(collection, rows, reads, folder, z=1, min_fraction=0.0, threshold=None):
+    path = write_samples(folder / "reads", {"reads": reads})["reads"]
+    collection.verify()
+    assert_holds(collection, rows)
+    check_queries(collection, rows, reads, path, z, min_fraction)
+    check_matching(collection, rows, reads, path, threshold)
+    check_analyses(collection, rows)
+
+
+@pytest.mark.parametrize("first", LAYOUTS)
+@settings(max_examples=12)
+@given(data=st.data())
+def test_layers_of_any_layouts_agree_with_the_oracle(first, data, tmp_path_factory):
+    draw, folder = data.draw, tmp_path_factory.mktemp("layouts")
+    k, mode = draw(st.sampled_from([7, 20, 31, 63])), draw(st.sampled_from(["count", "presence"]))
+    samples = draw(awkward_samples(SOURCE, most=6))
+    chosen = {"k": k, "mode": mode, "evidence": draw(st.sampled_from(EVIDENCE))}
+    config = {"obikmer.chunk-bytes": 300, "obikmer.block-bytes": draw(st.sampled_from([None, 50]))}
+    with (
+        tiny_tables() if draw(st.booleans()) else nullcontext(),
+        mock.patch.object(classes, "BAND_BITS", draw(st.sampled_from([5, 19]))),
+        mock.patch.object(count, "LIMITS", count.LIMITS._replace(piece_rows=40)),
+    ):
+        with layout(first):
+            bits = draw(st.integers(0, 2))
+            collection = build(folder, samples, partition_bits=bits, fingerprint_bits=32, **chosen)
+        names = [first]
+        for number in range(draw(st.integers(0, 2))):
+            accumulate, added = draw(st.booleans()), draw(awkward_samples(SOURCE, most=4))
+            added = {s if accumulate else f"{s}_{number}": added[s] for s in reversed(added)}
+            names.append(draw(st.sampled_from(LAYOUTS)))
+            with layout(names[-1]):
+                collection.add(write_samples(folder / "inputs", added), accumulate=accumulate)
+            samples |= {label: samples.get(label, []) + own for label, own in added.items()}
+        assert layouts_of(collection) == names
+        rows = expected_table(samples, k, mode)
+        reads = [*draw(st.lists(awkward_sequences(SOURCE), max_size=4)), SOURCE[50:150]]
+        rules = [[1, 1, 3], [0.0, 0.5], [None, 0.0, 0.29, 0.8]]
+        with dask.config.set(config):
+            check_all(collection, rows, reads, folder, *(draw(st.sampled_from(r)) for r in rules))
+        with layout(draw(st.sampled_from(LAYOUTS))):
+            assert_holds(collection.compact(), rows)
+
+
+def family(size, length=120, seed=0):
+    """Samples along a tree, in a random order, with twins, repeats and empty ones."""
+    rng, genomes = random.Random(seed), [random_dna(length, seed)]
+    while len(genomes) < size:
+        genomes.append(mutated(rng.choice(genomes), 4 * length, len(genomes)))
+    rng.shuffle(genomes)
+    copies = [0 if n % 37 == 5 else 300 if n == 3 else 1 + (n % 11 == 0) for n in range(size)]
+    return {f"s{n}": [genome] * copies[n] for n, genome in enumerate(genomes)}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize(
+    ("size", "mode"), [(1, "count"), (64, "presence"), (65, "count"), (1000, "presence")]
+)
+def test_each_layout_at_the_edges_of_words(tmp_path, name, size, mode):
+    samples = family(size)
+    with layout(name):
+        collection = build(tmp_path, samples, mode=mode, partition_bits=1)
+    assert layouts_of(collection) == [name]
+    reads = [own[0][20:] for own in list(samples.values())[:4]] + [random_dna(60, 1)]
+    check_all(collection, expected_table(samples, mode=mode), reads, tmp_path, threshold=0.8)
+
+
+@pytest.mark.parametrize("mode", ["count", "presence"])
+def test_classes_are_added_to_a_released_collection(tmp_path, mode):
+    samples = released.unpack("collections", f"wide_{mode}", tmp_path).samples
+    collection = open_collection(tmp_path / "c.obk")
+    genome = next(own[0] for own in samples.values() if own)
+    for name in ("shared", "classes"):
+        added = {f"{name}{n}": [mutated(genome, 60, f"{name}{n}")] for n in range(5)}
+        with layout(name):
+            collection.add(write_samples(tmp_path / "inputs", added))
+        samples |= added
+    assert layouts_of(collection)[-3:] == ["dense", "shared", "classes"]
+    rows = expected_table(samples, collection.k, mode)
+    check_all(collection, rows, [genome, samples["shared1"][0][10:90]], tmp_path)
+    assert_holds(collection.compact(), rows)
+    assert layouts_of(collection) != ["dense"]
+
+
+def reads_of(genome, seed):
+    rng = random.Random(seed)
+    return [genome[start : start + 60] for start in rng.choices(range(len(genome)), k=300)]
+
+
+@pytest.mark.parametrize(
+    ("samples", "expected"),
+    [
+        (lambda: relatives(3), "dense"),
+        (lambda: {f"s{n}": reads_of(random_dna(1800, 1), n) for n in range(20)}, "dense"),
+        (lambda: {f"s{n}": [random_dna(200, n)] for n in range(100)}, "classes"),
+        (lambda: family(200, 3000), "shared"),
+    ],
+)
+def test_the_layout_follows_from_the_data(tmp_path, samples, expected):
+    assert layouts_of(build(tmp_path, samples(), partition_bits=1)) == [expected]
+
+
+@pytest.mark.parametrize("limits", [nullcontext, tiny_tables])
+def test_similar_samples_get_neighbouring_ranks(tmp_path, limits):
+    ancestors = [random_dna(400, n) for n in range(4)]
+    samples = {f"s{n}": [mutated(ancestors[n % 4], 400, n)] for n in range(24)}
+    with limits(), layout("classes"):
+        order = build(tmp_path, samples, partition_bits=0)._snapshot.manifest.layers[0].order
+    assert np.count_nonzero(np.diff(np.array(order) % 4)) <= (3 if limits is nullcontext else 7)
+
+
+def test_the_bytes_of_a_shared_table_do_not_depend_on_the_threads(tmp_path):
+    paths, contents = write_samples(tmp_path, family(40, 600)), []
+    for threads in (1, 3):
+        with layout("shared"), tiny_tables(), dask.config.set(num_workers=threads):
+            collection = build_collection(paths, tmp_path / f"{threads}.obk", partition_bits=2)
+        contents.append(file_contents(collection.path / "partitions"))
+    assert contents[0] == contents[1]
+    assert sum(name.parts[-2:] == ("spans.zarr", "c.0.0") for name in contents[0]) > 1
+
+
+def test_classes_with_one_hash_stay_apart():
+    # The hash folds a value's top bits onto the start.
+    spans = np.array([[0, 5, 1], [1, 5, 1 | 1 << 28], [0, 5, 1]], np.uint32)
+    numbers = (dictionary := Dictionary()).add(Classes.end_to_end(np.arange(4), spans))
+    assert dictionary.hashes[1] == dictionary.hashes[2]
+    assert numbers.tolist() == [1, 2, 1]
+
+
+def test_filtering_by_membership_reads_no_matrix(tmp_path):
+    samples = family(30)
+    collection, reads = build(tmp_path, samples), [samples["s0"][0], random_dna(99, 9)]
+    path = write_samples(tmp_path / "reads", {"reads": reads})["reads"]
+    with mock.patch("obikmer_dask.store.layer.Layer.array", side_effect=KeyError):
+        assert collection.filter_reads(path, io.BytesIO()) == 1
+        with pytest.raises(KeyError):
+            collection.filter_reads(path, io.BytesIO(), min_hits=2)
