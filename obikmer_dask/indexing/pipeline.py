@@ -21,6 +21,7 @@ from obikmer_dask.indexing.shuffle_files import ShuffleFile
 from obikmer_dask.parameters import MAX_COUNT
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.spectra import Spectra
+from obikmer_dask.store import cache
 from obikmer_dask.store.files import (
     checksum,
     remove_abandoned,
@@ -167,6 +168,8 @@ class Pipeline:
         self.pack.write()
         self._change.publish_draft(replace(manifest, layers=[]))  # the spectra that are promised
         self._change.mark("counted")
+        if not self._change.is_first:  # on NFS, no file that a worker maps can be deleted
+            self._session.tidy(cache.forget, self._change.root)
         return self._change.commit(manifest)
 
 

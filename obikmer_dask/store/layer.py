@@ -15,6 +15,7 @@ from obikmer_dask.kernels.matrix.bands import OVERFLOW
 from obikmer_dask.kernels.sequence.kmer import word_type
 from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.kernels.sequence.superkmer import canonical_kmers
+from obikmer_dask.nfs import refresh
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.damage import Origin
@@ -93,6 +94,7 @@ class Layer(ABC):
 
     def is_unchanged(self) -> bool:
         """Whether the maps are still safe: reading one whose file has shrunk kills the process."""
+        refresh(self._paths[-1])  # another node may have deleted the layer
         try:
             return self._read_stamps() == self.stamps
         except OSError:

@@ -12,7 +12,7 @@ from obikmer_dask.errors import ParameterError
 from obikmer_dask.kernels.sequence.minimizer import Scheme
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
-from obikmer_dask.store.cache import BANDS, LAYERS
+from obikmer_dask.store.cache import BANDS, LAYERS, turn_to
 from obikmer_dask.store.damage import Origin
 from obikmer_dask.store.evidence.kinds import reader_of
 from obikmer_dask.store.layer import Layer, identity, scheme_of
@@ -128,6 +128,7 @@ class Snapshot:
 
     def partition(self, number: int) -> Partition:
         """Open a partition for the calling thread."""
+        turn_to(self.root, self.manifest.job)
         LAYERS.trim(budget := self.cache_bytes() // 2)
         BANDS.trim(budget)
         written = (r for r in self.manifest.layers if r.checksums[number] is not None)

@@ -134,16 +134,37 @@ def test_a_query_of_a_pipe_needs_no_worker_to_write(cluster, inputs):
             collection.dump("dump.tsv")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="lists a process's maps")
+needs_maps = pytest.mark.skipif(sys.platform != "linux", reason="lists a process's maps")
+
+
+def mapped(cluster, collection):
+    workers = [psutil.Process(pid) for pid in cluster.client.run(os.getpid).values()]
+    paths = [region.path for worker in workers for region in worker.memory_maps()]
+    return [path for path in paths if path.startswith(str(collection.path))]
+
+
+@needs_maps
+def test_workers_drop_the_maps_of_what_is_rewritten(cluster, inputs):
+    collection = build_collection(inputs, "c.obk", partition_bits=2)
+    assert not mapped(cluster, collection.compact(client=cluster.client))
+    for _ in range(2):  # this time the workers do not take part
+        with only_on(cluster):
+            table = collection.query_files(inputs["s1"])
+            table.compute(workers=min(cluster.client.nthreads()))
+        paths = mapped(cluster, collection)
+        assert paths
+        assert not [path for path in paths if not os.path.exists(path)]
+        collection.compact()
+
+
+@needs_maps
 def test_a_worker_near_its_limit_unmaps_what_it_has_read(cluster, inputs):
     collection = build_collection(inputs, "c.obk", partition_bits=2)
 
     def mapped_after_a_query():
         with only_on(cluster):
             assert len(collection.query_files(inputs["s1"]).compute()) == len(SAMPLES)
-        workers = [psutil.Process(pid) for pid in cluster.client.run(os.getpid).values()]
-        paths = [region.path for worker in workers for region in worker.memory_maps()]
-        return [path for path in paths if path.startswith(str(collection.path))]
+        return mapped(cluster, collection)
 
     with gates.nearly_full(cluster.client):
         assert not mapped_after_a_query()
