@@ -78,7 +78,11 @@ def _component_bytes(snapshot: Snapshot) -> Counter[str]:
 
 
 def _sample(sample: Sample) -> dict[str, Any]:
-    shown = {key: value for key, value in vars(sample).items() if not key.startswith("spectrum")}
+    shown = {
+        key: value
+        for key, value in vars(sample).items()
+        if not key.startswith(("spectrum", "accumulated"))
+    }
     return shown | {"metadata": dict(sample.metadata)}
 
 

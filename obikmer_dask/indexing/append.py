@@ -8,6 +8,7 @@ from obikmer_dask.errors import ParameterError
 from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.plans import check_same_k
+from obikmer_dask.indexing.repeats import mark_of_collection, marked, warn_of_repeats
 from obikmer_dask.indexing.request import make_request, refuse_existing, refuse_other_work
 from obikmer_dask.indexing.samples import (
     carried_over,
@@ -87,11 +88,15 @@ def add_files(
         if change.finishes(request):
             return change.committed
         pipeline = Pipeline(change, session, request)
-        if not pipeline.resume():
+        if is_resumed := pipeline.resume():
+            added = pipeline.draft.samples
+        else:
             inputs.plan(session, least)
-            number_samples(base.manifest.samples, inputs.samples(), accumulate)
-            inputs.scatter(pipeline, Manifest(base.parameters, chosen, inputs.samples()))
-        columns = number_samples(base.manifest.samples, pipeline.draft.samples, accumulate)
+            added = inputs.marked_samples() if accumulate else inputs.samples()
+        columns = number_samples(base.manifest.samples, added, accumulate)
+        warn_of_repeats(base.manifest.samples, added)
+        if not is_resumed:
+            inputs.scatter(pipeline, Manifest(base.parameters, chosen, added))
         record, samples = _index_files(pipeline, inputs, base, columns, chosen)
         return _commit_addition(change, session, pipeline, base, record, samples)
 
@@ -104,6 +109,11 @@ def add_collection(root: Path, other: Snapshot, accumulate: bool, execution: Exe
         request = make_request("add", accumulate=accumulate, source=other.manifest.job)
         if change.finishes(request):
             return change.committed
+        if accumulate:
+            marks = [mark_of_collection(other.manifest)]
+            added = [marked(sample, marks) for sample in other.manifest.samples]
+            warn_of_repeats(base.manifest.samples, added)
+            other = replace(other, manifest=replace(other.manifest, samples=added))
         columns = number_samples(base.manifest.samples, other.manifest.samples, accumulate)
         pipeline = Pipeline(change, session, request)
         source = Source(other, list(range(other.width)))

@@ -1,5 +1,6 @@
 """The sequence files of a job, from the user's argument to their scatter tasks."""
 
+import functools
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Any
 
 from obikmer_dask.errors import InputError, ParameterError
 from obikmer_dask.indexing.pipeline import Pipeline, saved_scatter
+from obikmer_dask.indexing.repeats import mark_of_file, marked
 from obikmer_dask.indexing.request import describe_inputs, wording_of
 from obikmer_dask.indexing.scatter_counts import scatter_input
 from obikmer_dask.paths import PathLike
@@ -80,6 +82,12 @@ class FileInputs:
             Sample(sample.label, {key: text for key, text in sample.metadata.items() if text})
             for sample in self._plan.samples
         ]
+
+    def marked_samples(self) -> list[Sample]:
+        """The same, each with the marks of its files."""
+        mark = functools.cache(mark_of_file)
+        pairs = zip(self.samples(), self._plan.samples, strict=True)
+        return [marked(sample, map(mark, planned.paths)) for sample, planned in pairs]
 
     def origins(self, samples: int) -> list[Origin]:
         """What the files tell of each sample. A job that resumes without them cannot know."""

@@ -11,6 +11,7 @@ import numpy as np
 from obikmer_dask.errors import ObikmerWarning, ParameterError
 from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
+from obikmer_dask.indexing.repeats import marked, marks_of
 from obikmer_dask.indexing.scatter_collection import Source
 from obikmer_dask.kernels.matrix.spans import bounds_of
 from obikmer_dask.parameters import MAX_COUNT, Bounds
@@ -178,5 +179,7 @@ def recounted(
             sample = replace(
                 sample, total_kmers=(old.total_kmers or 0) + (addition.total_kmers or 0)
             )
-        samples[column] = replace(sample, metadata=old.metadata | addition.metadata)
+        samples[column] = marked(
+            replace(sample, metadata=old.metadata | addition.metadata), marks_of(addition)
+        )
     return replace(grown.manifest, samples=samples)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from obikmer_dask.errors import CollectionError, ObikmerError
+from obikmer_dask.nfs import read_latest
 from obikmer_dask.parameters import Bounds, Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import checksum, replace_file
@@ -31,6 +32,7 @@ class Sample:
     spectrum_checksum: int | None = None
     spectrum_offset: int | None = None
     spectrum_rows: int | None = None
+    accumulated: str | None = None  # the marks of its inputs, with spaces between
 
 
 def _as_columns(samples: list[Sample]) -> dict[str, Any]:
@@ -46,7 +48,7 @@ def _as_columns(samples: list[Sample]) -> dict[str, Any]:
 def _read_samples(stored: dict[str, Any] | list[dict[str, Any]]) -> list[Sample]:
     if isinstance(stored, list):  # version 1 has an object for each
         return [Sample(**sample) for sample in stored]
-    columns = [stored[name] for name in Sample.__dataclass_fields__]
+    columns = [stored.get(name) for name in Sample.__dataclass_fields__]
     lists = (each if isinstance(each, list) else [each] * len(stored["label"]) for each in columns)
     return [Sample(*values) for values in zip(*lists, strict=True)]
 
@@ -162,7 +164,7 @@ def read_manifest(root: Path) -> Manifest:
     """Read and check ``index.meta``."""
     path = root / layout.MANIFEST
     try:
-        fields = json.loads(data := path.read_bytes())
+        fields = json.loads(data := read_latest(path))
         if fields["format"] != FORMAT:
             raise ValueError("another program wrote it")
         if fields["format_version"] > FORMAT_VERSION:

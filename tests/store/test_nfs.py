@@ -126,6 +126,12 @@ def test_what_a_twin_on_another_node_has_published_stays(tmp_path):
     assert (file.read_text(), os.listdir(folder)) == ("first", ["first"])
 
 
+def test_a_manifest_that_is_replaced_while_it_is_read_is_read_again(collection):
+    answers = [failure(errno.ESTALE), (collection.path / "index.meta").read_bytes()]
+    with mock.patch.object(Path, "read_bytes", side_effect=answers):
+        assert open_collection(collection.path).labels == ["s0"]
+
+
 def test_a_stale_handle_after_a_rewrite_says_to_reopen(collection):
     def read_bytes(path, real=Path.read_bytes):
         if path.name == "layer_meta.json":
