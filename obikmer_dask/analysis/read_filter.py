@@ -11,17 +11,19 @@ from typing import BinaryIO
 
 import numpy as np
 
-from obikmer_dask.errors import InputError
-from obikmer_dask.output.destination import Output
+from obikmer_dask.analysis.mates import check_pairs, name_keys
+from obikmer_dask.analysis.read_notes import Notes, write_notes
+from obikmer_dask.errors import InputError, ParameterError
+from obikmer_dask.output.destination import Output, path_of
 from obikmer_dask.output.export import export
 from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.query.file_queries import answer_chunk, planned
 from obikmer_dask.query.sequences import Question
+from obikmer_dask.reading.file_names import named_format
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.reading.records import copy_records
 from obikmer_dask.runtime.execution import Execution
-from obikmer_dask.store.files import publishing
 
 
 @dataclass(frozen=True)
@@ -42,36 +44,23 @@ class Bait:
 
 @dataclass(frozen=True)
 class _Verdicts:
-    """For each side of the pairs, the number of the first read of each chunk, then the total."""
-
-    folder: Path
-    firsts: list[np.ndarray]
+    sides: list[Notes]
     interleaved: bool
     invert: bool
-
-    def of_side(self, side: int, start: int, stop: int) -> np.ndarray:
-        firsts, parts = self.firsts[side], [np.zeros(0, bool)]
-        for chunk in np.flatnonzero((firsts[:-1] < stop) & (firsts[1:] > start)).tolist():
-            verdicts = np.load(_verdict_file(self.folder, side, chunk), mmap_mode="r")
-            parts.append(verdicts[max(start - firsts[chunk], 0) : stop - firsts[chunk]])
-        return np.concatenate(parts)
 
     def keep(self, start: int, stop: int) -> np.ndarray:
         """Which of some reads to write. A pair matches if either read does."""
         if self.interleaved:
-            pairs = self.of_side(0, start & ~1, (stop + 1) & ~1).reshape(-1, 2).any(axis=1)
+            reads = self.sides[0].read("verdicts", start & ~1, (stop + 1) & ~1)
+            pairs = reads.reshape(-1, 2).any(axis=1)
             return np.repeat(pairs, 2)[start & 1 :][: stop - start] != self.invert
-        sides = [self.of_side(side, start, stop) for side in range(len(self.firsts))]
+        sides = [side.read("verdicts", start, stop) for side in self.sides]
         return np.any(sides, axis=0) != self.invert
 
 
-def _verdict_file(folder: Path, side: int, chunk: int) -> Path:
-    return folder / f"{side}_{chunk}.npy"
-
-
-def _judge(task: tuple[int, int, Chunk], bait: Bait, folder: Path) -> int:
+def _judge(task: tuple[int, int, Chunk], bait: Bait, folder: Path, by_name: bool) -> int:
     side, number, chunk = task
-    verdicts, question = [np.zeros(0, bool)], bait.question
+    verdicts, keys, question = [], [], bait.question
     before = question.snapshot.ranks.picks(bait.samples).before
     if bait.is_any_hit:
         question = replace(question, any_sample=True)
@@ -80,8 +69,11 @@ def _judge(task: tuple[int, int, Chunk], bait: Bait, folder: Path) -> int:
         is_chosen = before[tallies["stop"]] > before[tallies["start"]]
         enough = is_chosen & (tallies["hits"] >= bait.min_hits)
         verdicts.append(np.bincount(tallies["query"][enough], minlength=len(part)) > 0)
-    with publishing(_verdict_file(folder, side, number)) as path, path.open("xb") as file:
-        np.save(file, np.concatenate(verdicts))
+        if by_name:
+            keys.append(name_keys(part.names.letters, part.names.bounds))
+    write_notes(folder, "verdicts", side, number, verdicts)
+    if by_name:
+        write_notes(folder, "keys", side, number, keys)
     return sum(map(len, verdicts))
 
 
@@ -97,6 +89,7 @@ def filter_reads(
     sides: list[tuple[Inputs, Output]],
     interleaved: bool,
     invert: bool,
+    check_mates: bool,
     execution: Execution,
 ) -> int:
     """Filter one or two sides into their outputs. Return the reads written to each."""
@@ -105,27 +98,28 @@ def filter_reads(
         outputs = [output for _, output in sides]
         plans = [stack.enter_context(planned(i, outputs, session)) for i, _ in sides]
         chunks = [[chunk for task in plan for chunk in task] for plan in plans]
+        for own, output in zip(chunks, outputs, strict=True):
+            _check_output(own, output)
         folder = stack.enter_context(shared_folder(session, outputs[0]))
         tasks = [(side, n, chunk) for side, own in enumerate(chunks) for n, chunk in enumerate(own)]
-        sizes = iter(session.map("match", _judge, tasks, bait, folder))
+        is_paired = interleaved or len(sides) == 2
+        sizes = iter(session.map("match", _judge, tasks, bait, folder, is_paired and check_mates))
         firsts = [np.cumsum([0, *(next(sizes) for _ in own)]) for own in chunks]
-        _check_pairs(chunks, [int(own[-1]) for own in firsts], interleaved)
-        verdicts = _Verdicts(folder, firsts, interleaved, invert)
+        notes = [Notes(folder, side, own) for side, own in enumerate(firsts)]
+        if is_paired:
+            check_pairs(chunks, notes, check_mates)
+        verdicts = _Verdicts(notes, interleaved, invert)
         for output, own, edges in zip(outputs, chunks, firsts, strict=True):
             items = zip(own, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
             written = export(session, "copy", _copy, items, output, verdicts)
     return sum(written)
 
 
-def _check_pairs(chunks: list[list[Chunk]], totals: list[int], interleaved: bool) -> None:
-    names = [own[0].source.name if own else "an empty file" for own in chunks]
-    if len(set(totals)) > 1:
-        raise InputError(
-            f"{names[0]} has {totals[0]:,} reads and {names[1]} has {totals[1]:,}, "
-            "so they are not pairs; filter them one at a time"
-        )
-    if interleaved and totals[0] % 2:
-        raise InputError(f"{names[0]} has an odd number of reads, so it is not interleaved pairs")
-    for own in chunks:
-        if len({chunk.is_reads for chunk in own}) > 1:
-            raise InputError(f"{names[0]}: FASTA and FASTQ inputs cannot share an output file")
+def _check_output(chunks: list[Chunk], output: Output) -> None:
+    if len({chunk.is_reads for chunk in chunks}) > 1:
+        name = chunks[0].source.name
+        raise InputError(f"{name}: FASTA and FASTQ inputs cannot share an output file")
+    named = named_format(path_of(output) or "")
+    if named and named.convert and any(not c.source.format.in_directories for c in chunks):
+        kind = "FASTQ" if chunks[0].is_reads else "FASTA"
+        raise ParameterError(f"{output}: the records are written as {kind}; name the output so")

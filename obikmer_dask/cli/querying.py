@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 @options.output
 @options.matching
 @click.option("--best", is_flag=True, help="Only each record's samples with the most hits.")
+@options.reference
 @options.computes
 def query(collection: "Collection", **keywords: Any) -> None:
     """Count the k-mers of each record that each sample has, as TSV."""
@@ -48,17 +49,28 @@ def profile(collection: "Collection", sequence: str) -> None:
 @options.on_collection
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True)
 @options.output
-@click.option("--mates", metavar="FILE", help="The second reads of pairs.")
-@click.option("--mates-output", metavar="FILE", help="Where to write those.")
+@click.option(
+    "--mates",
+    metavar="FILE",
+    multiple=True,
+    help="The second reads of pairs; repeat it for each FILE.",
+)
+@options.one_file("--mates-output", metavar="FILE", help="Where to write those.")
 @click.option("--interleaved", is_flag=True, help="FILE alternates first and second reads.")
+@click.option(
+    "--check-mates/--no-check-mates",
+    default=None,
+    help="Refuse mates whose names are out of step.  [default: check]",
+)
 @click.option("--invert", is_flag=True, help="Write the reads that do not match.")
 @options.group_option("--samples", "Samples to match")
 @click.option("--min-hits", type=int, help="The fewest k-mers in one sample.  [default: 1]")
 @options.matching
+@options.reference
 @options.computes
-def filter_reads(collection: "Collection", **keywords: Any) -> None:
+def filter_reads(collection: "Collection", mates: tuple[str, ...], **keywords: Any) -> None:
     """Write the reads that match, or do not, keeping pairs together."""
-    collection.filter_reads(**keywords)
+    collection.filter_reads(mates=list(mates) or None, **keywords)
 
 
 @click.command()
@@ -71,6 +83,7 @@ def filter_reads(collection: "Collection", **keywords: Any) -> None:
     type=click.Choice(["themisto", "classes"]),
     help="A line for each read, or for each distinct set of samples.  [default: themisto]",
 )
+@options.reference
 @options.computes
 def pseudoalign(collection: "Collection", **keywords: Any) -> None:
     """List the samples that each read could come from."""
@@ -81,6 +94,7 @@ def pseudoalign(collection: "Collection", **keywords: Any) -> None:
 @options.on_collection
 @click.argument("inputs", metavar="FILE...", nargs=-1, required=True)
 @options.output
+@options.reference
 @options.computes
 @writes_text
 def screen(collection: "Collection", **keywords: Any) -> Iterable[str]:

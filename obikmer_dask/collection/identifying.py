@@ -1,16 +1,19 @@
 """The methods that ask which samples some reads come from."""
 
 import os
+import warnings
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from obikmer_dask.analysis.screening import seen_kmers
 from obikmer_dask.collection.base import Described
+from obikmer_dask.errors import ObikmerWarning
 from obikmer_dask.output.destination import Output
+from obikmer_dask.paths import PathLike
 from obikmer_dask.query.file_queries import planned
 from obikmer_dask.query.pseudoalignment import pseudoalign
-from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.reading.inputs import Inputs, with_reference
 from obikmer_dask.runtime.execution import Execution, RunOptions
 
 if TYPE_CHECKING:
@@ -27,6 +30,7 @@ class Identifying(Described):
         *,
         threshold: float | None = None,
         format: str = "themisto",
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> None:
         """Write the samples that each read could come from. K-mers in no sample are ignored.
@@ -43,6 +47,8 @@ class Identifying(Described):
         format : {"themisto", "classes"}
             A line for every read: its number, then those of its samples, rising, between spaces.
             Or a table of each distinct set of ``samples`` and its ``reads``, the most first.
+        reference : path, optional
+            The FASTA file that CRAM inputs were written against.
 
         Examples
         --------
@@ -50,15 +56,21 @@ class Identifying(Described):
         >>> sum(int(line.split("\\t")[0]) for line in open("sets.tsv").readlines()[1:])
         2000
         """
+        inputs = with_reference(inputs, reference)
         pseudoalign(self._snapshot, inputs, output, threshold, format, Execution.of(options))
 
-    def _screen(self, inputs: Inputs, **options: Unpack[RunOptions]) -> dict[str, np.ndarray]:
+    def _screen(
+        self, inputs: Inputs, reference: PathLike | None = None, **options: Unpack[RunOptions]
+    ) -> dict[str, np.ndarray]:
         """The bare columns. Importing pandas takes longer than screening a few reads."""
         (snapshot := self._snapshot).require_samples_apart()
         with (
             Execution.of(options).session(reads=[snapshot.root]) as session,
-            planned(inputs, [os.devnull], session) as tasks,
+            planned(with_reference(inputs, reference), [os.devnull], session) as tasks,
         ):
+            if counted := [task[0].source for task in tasks if task[0].source.format.has_counts]:
+                message = f"{counted[0].name}: its counts play no part in mean_depth"
+                warnings.warn(message, ObikmerWarning, stacklevel=3)
             seen, occurrences = seen_kmers(session, snapshot, tasks)
         sizes = [sample.distinct_kmers for sample in snapshot.manifest.samples]
         return {
@@ -67,8 +79,12 @@ class Identifying(Described):
             "mean_depth": occurrences / np.maximum(seen, 1),
         }
 
-    def screen(self, inputs: Inputs, **options: Unpack[RunOptions]) -> "pd.DataFrame":
+    def screen(
+        self, inputs: Inputs, *, reference: PathLike | None = None, **options: Unpack[RunOptions]
+    ) -> "pd.DataFrame":
         """How much of each sample some sequence files hold, taken together, and how deeply.
+
+        `reference` is the FASTA file that CRAM inputs were written against.
 
         Returns
         -------
@@ -84,4 +100,5 @@ class Identifying(Described):
         """
         import pandas as pd
 
-        return pd.DataFrame(self._screen(inputs, **options), pd.Index(self.labels, name="label"))
+        columns = self._screen(inputs, reference, **options)
+        return pd.DataFrame(columns, pd.Index(self.labels, name="label"))

@@ -10,12 +10,13 @@ from obikmer_dask.collection.base import Described
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.output.destination import Output, same_output
 from obikmer_dask.parameters import MAX_COUNT, whole_number
+from obikmer_dask.paths import PathLike
 from obikmer_dask.query import lookup
 from obikmer_dask.query.encoding import Kmers, encode
 from obikmer_dask.query.file_queries import query_files, write_query
 from obikmer_dask.query.sequences import Question
 from obikmer_dask.query.tables import Sequences, query_sequences
-from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.reading.inputs import Inputs, with_reference
 from obikmer_dask.runtime.execution import Execution, RunOptions
 
 if TYPE_CHECKING:
@@ -112,11 +113,13 @@ class Querying(Described):
         z: int | None = None,
         *,
         best: bool = False,
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> "dd.DataFrame":
         """What `query` gives for the records of sequence files, as a lazy Dask DataFrame.
 
-        A record is named by the first word of its header.
+        A record is named by the first word of its header. `reference` is the FASTA file that CRAM
+        inputs were written against.
 
         Examples
         --------
@@ -124,7 +127,7 @@ class Querying(Described):
         True
         """
         question = Question.checked(self._snapshot, min_fraction, z, best)
-        return query_files(question, inputs, Execution.of(options))
+        return query_files(question, with_reference(inputs, reference), Execution.of(options))
 
     def write_query(
         self,
@@ -134,11 +137,12 @@ class Querying(Described):
         z: int | None = None,
         *,
         best: bool = False,
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> None:
         """Stream what `query_files` gives to a path or a binary file, as tab-separated text."""
         question = Question.checked(self._snapshot, min_fraction, z, best)
-        write_query(question, inputs, output, Execution.of(options))
+        write_query(question, with_reference(inputs, reference), output, Execution.of(options))
 
     def filter_reads(
         self,
@@ -153,6 +157,8 @@ class Querying(Described):
         min_hits: int = 1,
         min_fraction: float = 0.0,
         z: int | None = None,
+        check_mates: bool = True,
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> int:
         """Write the reads that match a sample, with their headers and qualities.
@@ -171,6 +177,10 @@ class Querying(Described):
             The samples to match; by default any.
         min_hits, min_fraction, z
             What it takes to match one sample; see `query`.
+        check_mates : bool
+            Refuse pairs whose names show that they are out of step.
+        reference : path, optional
+            The FASTA file that CRAM inputs were written against.
 
         Returns
         -------
@@ -183,17 +193,17 @@ class Querying(Described):
         >>> matching + bees.filter_reads(READS, "other.fastq.gz", invert=True)
         2000
         """
-        snapshot, sides = self._snapshot, [(inputs, output)]
+        snapshot, sides = self._snapshot, [(with_reference(inputs, reference), output)]
         if (mates is None) != (mates_output is None) or (mates is not None and interleaved):
             raise ParameterError("give mates with mates_output, or interleaved, or neither")
         if mates is not None and mates_output is not None:
             if same_output(output, mates_output):
                 raise ParameterError("output and mates_output must be different files")
-            sides.append((mates, mates_output))
+            sides.append((with_reference(mates, reference), mates_output))
         columns = list(range(snapshot.width))
         if samples is not None:
             snapshot.require_samples_apart()
             columns = resolve_group(snapshot, samples)
         question = Question.checked(snapshot, min_fraction, z)
         bait = Bait(question, columns, whole_number("min_hits", min_hits, 1, MAX_COUNT))
-        return filter_reads(bait, sides, interleaved, invert, Execution.of(options))
+        return filter_reads(bait, sides, interleaved, invert, check_mates, Execution.of(options))

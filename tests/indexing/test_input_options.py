@@ -110,6 +110,8 @@ def test_kff_beside_sequences(tmp_path, mode):
     assert_holds(collection, oracle.table(columns, mode))
     answers = collection.query_files(counts).compute().query("sample == 'twice'")
     assert answers[["query", "hits"]].values.tolist() == [[b[:31], len(c)] for b, c in blocks]
+    with pytest.warns(ObikmerWarning, match="counts play no part in mean_depth"):
+        assert collection.screen(counts).loc["twice", "kmers_seen"] == len(own)
     with pytest.raises(InputError, match=r"a\.kff: it holds 31-mers, .* build with k=31"):
         build_collection(counts, tmp_path / "d", k=21)
 

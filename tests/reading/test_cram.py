@@ -12,6 +12,7 @@ from format_writers import reverse_complement
 from obikmer_dask.errors import InputError
 from obikmer_dask.reading.inputs import with_reference
 from reading_oracle import chunks_of, expected, fasta, random_bases, read, saved
+from support import run, table
 
 GENOME = [("one", random_bases(2000, 1)), ("two", random_bases(2000, 2))]
 
@@ -57,6 +58,17 @@ def test_reads_come_back_with_their_reference(tmp_path, version):
     reference = saved(tmp_path, fasta(GENOME).lower(), "given/genome.fa")
     assert read(with_reference(path, reference), 7) == reads
     assert list(reference.parent.iterdir()) == [reference]
+
+
+def test_commands_take_the_reference(tmp_path):
+    path, reads = write_cram(tmp_path)
+    given = (path, "--reference", saved(tmp_path, fasta(GENOME), "genome.fa"))
+    run("build", *given, "-o", root := tmp_path / "c")
+    assert table("samples", root)[1][::2] == ["reads", str(50 * len(reads))]
+    assert [row[0] for row in table("query", root, *given)[1:]] == [name for name, _ in reads]
+    assert run("filter-reads", root, *given).stdout.count("\n") == 4 * len(reads)
+    assert len(table("pseudoalign", root, *given)) == len(reads)
+    assert float(table("screen", root, *given)[1][2]) == 1
 
 
 def test_a_cram_that_needs_no_reference(tmp_path):
