@@ -15,15 +15,24 @@ from obikmer_dask.kernels.counting.cell import (
     find_atoms,
 )
 from obikmer_dask.kernels.counting.packing import MOST_COPIES, copies_of
+from obikmer_dask.kernels.counting.twins import MODEL_BITS, are_twins_likely, model_of, survey_chain
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix.bands import RUN
 from obikmer_dask.kernels.sequence.superkmer import HEAD, TAIL, excerpt
 from obikmer_dask.workspace import Workspace
 
 SAMPLE = np.dtype(
-    [("first", "i8"), ("last", "i8"), ("entries", "i8"), ("min_count", "u8"), ("max_count", "u8")]
+    [
+        ("first", "i4"),  # the ends of its chain of sightings
+        ("last", "i4"),
+        ("entries", "u4"),  # where its entries in this cell end
+        ("model", "i4"),  # the sample whose twin it is here, or -1
+        ("first_run", "u4"),  # where its runs in this cell start and stop
+        ("stop_run", "u4"),
+        ("min_count", "u4"),
+        ("max_count", "u4"),
+    ]
 )
-"""A sample's chain of sightings, the end of its entries in this cell, and its bounds."""
 
 TOTALS = np.dtype([(name, "i8") for name in ("rows", "paths", "entries", "runs", "rare")])
 """How much of a piece's arrays is in use."""
@@ -37,6 +46,7 @@ class Tally(NamedTuple):
     samples: np.ndarray
     present: np.ndarray  # those with a chain
     entries: np.ndarray  # (atom, count) of what passes the bounds, sample after sample
+    models: np.ndarray
 
 
 class Counted(NamedTuple):
@@ -57,7 +67,10 @@ def new_counted(
     samples = np.zeros(len(bounds), SAMPLE)
     samples["first"], samples["min_count"], samples["max_count"] = -1, *bounds.T
     tally = Tally(
-        samples, np.empty(len(bounds), uint32), workspace.empty("entries", (kmers, 2), uint32)
+        samples,
+        np.empty(len(bounds), uint32),
+        workspace.empty("entries", (kmers, 2), uint32),
+        np.empty(1 << MODEL_BITS, np.int32),
     )
     return tally, Counted(
         totals=np.zeros(1, TOTALS),
@@ -90,7 +103,7 @@ def _chain_sightings(sightings: np.ndarray, tally: Tally) -> int:
 def _tally(number: uint32, start: uint64, cell: Cell, tally: Tally, piece: Counted) -> uint64:
     """Count one sample, add to its spectrum, and list from `start` on what passes its bounds."""
     sample, entries, stop = tally.samples[number], tally.entries, start
-    at, sample.first = sample.first, -1
+    at = signed(sample.first)
     while at >= 0:
         sighting = cell.sightings[uint64(at)]
         superkmer, weight = cell.superkmers[sighting.superkmer], sighting.weight
@@ -117,8 +130,31 @@ def _tally(number: uint32, start: uint64, cell: Cell, tally: Tally, piece: Count
         atom.row |= passes  # DROPPED becomes KEPT
         entries[kept, 0], entries[kept, 1] = entries[start, 0], count
         kept, start = kept + uint64(passes), start + ONE
-    sample.entries = kept
     return kept
+
+
+@inline
+def _tally_all(present: int, seen: int, cell: Cell, tally: Tally, piece: Counted) -> None:
+    """Count each sample that is no twin."""
+    has_twins, entries, slot, kmers = are_twins_likely(present, seen), ZERO, 0, 0
+    for i in range(len(tally.models) if has_twins else 0):
+        tally.models[i] = -1
+    for number in tally.present[:present]:
+        sample, spectrum, model = tally.samples[number], piece.spectra[number], -1
+        first, last = signed(sample.first), uint64(len(spectrum) - 1)
+        weight = min(cell.sightings[uint64(first)].weight, last)
+        before = spectrum[weight]
+        if has_twins:
+            slot, kmers = survey_chain(first, cell)
+            model = model_of(first, signed(tally.models[slot]), cell.sightings, tally.samples)
+        if model >= 0:
+            spectrum[weight] += kmers
+        else:
+            entries = _tally(number, entries, cell, tally, piece)
+            # A model's k-mers are distinct and have one count, so a twin's spectrum is one sum.
+            if has_twins and weight < last and spectrum[weight] - before == kmers:
+                tally.models[slot] = first
+        sample.first, sample.entries, sample.model = -1, entries, model
 
 
 @inline
@@ -156,7 +192,19 @@ def _write_runs(present: int, cell: Cell, tally: Tally, piece: Counted) -> None:
     """Turn each sample's entries into runs of neighbouring rows with one count."""
     totals, entries, i = piece.totals[0], tally.entries, ZERO
     for number in tally.present[:present]:
-        stop = uint64(tally.samples[number].entries)
+        sample = tally.samples[number]
+        stop, sample.first_run = uint64(sample.entries), totals.runs
+        if sample.model >= 0:
+            model = tally.samples[uint64(sample.model)]
+            for same in piece.runs[model.first_run : model.stop_run]:
+                run = piece.runs[uint64(totals.runs)]
+                run.row, run.length, run.column, run.value = (
+                    same.row,
+                    same.length,
+                    number,
+                    same.value,
+                )
+                totals.runs += 1
         while i < stop:
             atom, count = cell.atoms[entries[i, 0]], entries[i, 1]
             low, high = signed(atom.row), atom.row + atom.kmers
@@ -170,6 +218,7 @@ def _write_runs(present: int, cell: Cell, tally: Tally, piece: Counted) -> None:
             run = piece.runs[uint64(totals.runs)]
             run.row, run.length, run.column, run.value = low, high - low, number, count
             totals.runs += 1
+        sample.stop_run = totals.runs
 
 
 @inline
@@ -208,9 +257,8 @@ def count_cells(
         if distinct < 0:
             return number, OVERSIZED
         find_atoms(cell.superkmers[:distinct], k, cell)
-        present, entries = _chain_sightings(cell.sightings[:seen], tally), ZERO
-        for sample in tally.present[:present]:
-            entries = _tally(sample, entries, cell, tally, piece)
+        present = _chain_sightings(cell.sightings[:seen], tally)
+        _tally_all(present, seen, cell, tally, piece)
         _lay_paths(cell.superkmers[:distinct], k, cell, piece)
         _write_runs(present, cell, tally, piece)
         totals.entries += bound
