@@ -1,32 +1,19 @@
 """The commands that compare samples, as text or as plots."""
 
 import copy
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from obikmer_dask.cli import options
+from obikmer_dask.cli.printing import writes_text
 
 if TYPE_CHECKING:
     from obikmer_dask import Collection
 
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
-
-
-def _writes_text(command: Callable[..., Iterable[str]]) -> Callable[..., None]:
-    """Write the lines that a command gives. A bad output is refused before it runs."""
-
-    @functools.wraps(command)
-    def written(collection: "Collection", output: str | BinaryIO, **keywords: Any) -> None:
-        from obikmer_dask.output.destination import encoding, has_suffix, open_output
-
-        with open_output(output) as file, encoding(file, has_suffix(output, ".gz")) as encoded:
-            encoded.writelines(line.encode() for line in command(collection, **keywords))
-
-    return written
 
 
 def _image_name(_context: click.Context, _option: click.Parameter, name: str) -> str:
@@ -64,7 +51,7 @@ two_samples = options.together(click.argument("a"), click.argument("b"))
 )
 @options.output
 @options.computes
-@_writes_text
+@writes_text
 def distance(collection: "Collection", form: str, **keywords: Any) -> Iterable[str]:
     """Write the distance between every two samples, as a square table."""
     from obikmer_dask.output import phylogeny
@@ -90,7 +77,7 @@ distances.name, distances.hidden = "distances", True
 )
 @options.output
 @options.computes
-@_writes_text
+@writes_text
 def tree(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write a tree of the samples, as Newick."""
     return [collection.tree(**keywords), "\n"]
@@ -100,7 +87,7 @@ def tree(collection: "Collection", **keywords: Any) -> Iterable[str]:
 @options.on_collection
 @options.output
 @options.computes
-@_writes_text
+@writes_text
 def sharing_spectrum(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write the number of k-mers by the number of samples that have them, as TSV."""
     return [collection.sharing_spectrum(**keywords).to_csv(sep="\t")]
@@ -111,7 +98,7 @@ def sharing_spectrum(collection: "Collection", **keywords: Any) -> Iterable[str]
 @two_samples
 @options.output
 @options.computes
-@_writes_text
+@writes_text
 def joint_spectrum(collection: "Collection", **keywords: Any) -> Iterable[str]:
     """Write the number of k-mers by their counts in samples A and B, as TSV."""
     return [collection.joint_spectrum(**keywords).to_csv(sep="\t")]
