@@ -21,6 +21,7 @@ MAX_QUALITY = 93
 
 _MAX_M = 31
 _DEFAULT_M = 13
+_DEFAULT_M_UP_TO_K = 40  # the longer the k-mers, the fewer m-mers ever win, and the fuller cells
 _PARTITION_KMERS = 1 << 20  # distinct k-mers aimed at
 _PARTITION_BASES = 1 << 25  # of input, so that deep or redundant data still make many tasks
 _TASK_BASES, _FEW_PARTITIONS = 1 << 22, 4  # many small samples may share less than is guessed
@@ -138,7 +139,8 @@ class Parameters:
         return replace(self, m=m, partition_bits=bits)
 
     def _suited_m(self, kmers: float, bits: int) -> int:
-        m = _DEFAULT_M if bits <= _even_bits(_DEFAULT_M) else _DEFAULT_M + 2
+        is_enough = bits <= _even_bits(_DEFAULT_M) and self.k <= _DEFAULT_M_UP_TO_K
+        m = _DEFAULT_M if is_enough else _DEFAULT_M + 2
         # Sparse evidence stays small and quick while few m-mers recur by chance.
         while self.evidence == "sparse" and 4 ** (m - 1) < kmers:
             m += 2

@@ -138,7 +138,9 @@ inputs = together(
     reference,
 )
 mode = click.option("--mode", type=click.Choice(MODES), help="What to keep for each k-mer.")
-m = click.option("-m", "--m", type=int, help="Minimizer length, odd.  [default: automatic]")
+m = click.option(
+    "-m", "--m", type=int, help="Minimizer length, odd, up to 31.  [default: automatic]"
+)
 partition_bits = click.option("--partition-bits", type=int, help="Make 2^N partitions, 0 to 14.")
 fingerprint_bits = click.option(
     "--fingerprint-bits", type=int, help="For approx evidence, 1 to 32.  [default: 8]"

@@ -56,8 +56,8 @@ def build_collection(
     k : int
         The k-mer length, 5 to 63.
     m : int, optional
-        The minimizer length, odd and below k. By default 13; less for a small k, and more for
-        over 1,024 partitions or a large sparse collection.
+        The minimizer length, odd, below k and at most 31. By default 13; less for a small k, and
+        more for a k above 40, over 1,024 partitions or a large sparse collection.
     partition_bits : int, optional
         There are ``2**partition_bits`` partitions, 0 to 14 bits. By default, from the input's size.
     mode : {"count", "presence", "set"}

@@ -30,7 +30,7 @@ LIMITS = Limits(
 )
 
 _CELL_RECORDS = 512  # aimed at
-_COUNTER_BYTES = 80_000_000  # the tables of the largest cell and piece
+_COUNTER_BYTES = {8: 80_000_000, 16: 106_000_000}  # the largest cell and piece, by size of word
 _SORTERS = 3  # in a task; each has two copies of its records, of up to three words, and their keys
 _MOST_CAPACITY = 1 << 23
 
@@ -48,8 +48,9 @@ class Count:
     @property
     def capacity(self) -> int:
         """The records that a sorter may hold."""
-        record_bytes = _SORTERS * (2 * 3 * word_type(self.k).itemsize + 4)
-        affordable = (task_memory() - _COUNTER_BYTES) // record_bytes
+        word_bytes = word_type(self.k).itemsize
+        record_bytes = _SORTERS * (2 * 3 * word_bytes + 4)
+        affordable = (task_memory() - _COUNTER_BYTES[word_bytes]) // record_bytes
         return max(min(affordable, _MOST_CAPACITY), LIMITS.cell_records)
 
     def slices(self, partition: int) -> list[tuple[ShuffleFile, list[Slice]]]:

@@ -78,7 +78,7 @@ def test_graph_agrees_with_the_oracle(k, data, tmp_path_factory):
         k=k,
         m=draw(st.none() | st.sampled_from(range(1, min(k, 32), 2))),
         partition_bits=draw(st.integers(0, 2)),
-        evidence=draw(st.sampled_from(EVIDENCE if k < 32 else ["exact", "approx"])),
+        evidence=draw(st.sampled_from(EVIDENCE)),
         fingerprint_bits=1,
     )
     collection.add(write_samples(folder / "inputs", {"later": later}))

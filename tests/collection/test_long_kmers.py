@@ -11,6 +11,7 @@ import pytest
 import oracle
 from format_reader import fold
 from obikmer_dask import InputError, ParameterError, build_collection
+from obikmer_dask.parameters import Parameters
 from support import (
     EVIDENCE,
     VIRUSES,
@@ -129,6 +130,10 @@ def test_a_larger_k_is_refused_before_any_work(tmp_path):
     with pytest.raises(ParameterError, match="k must be from 5 to 63, not 64"):
         build_collection(VIRUSES, tmp_path / "c", k=64)
     assert not list(tmp_path.iterdir())
+
+
+def test_long_kmers_get_a_longer_minimizer():
+    assert [Parameters(k).settled(10**7).m for k in (31, 40, 41, 63)] == [13, 13, 15, 15]
 
 
 _SESSION = """

@@ -210,7 +210,7 @@ def files(draw):
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(
     files(),
-    st.integers(5, 31),
+    st.integers(5, 63),
     st.integers(8, 400),
     st.integers(1, 300),
     st.sampled_from([1, 7, 64, 100, 4096]),

@@ -159,6 +159,16 @@ def test_layers_of_any_layouts_agree_with_the_oracle(first, data, tmp_path_facto
             assert_holds(collection.compact(), rows)
 
 
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize(("k", "evidence"), [(32, "approx"), (33, "exact"), (63, "sparse")])
+def test_long_kmers_in_every_layout(name, k, evidence, tmp_path):
+    samples = relatives(3, 600) | {"odd": ["T" * 100, SOURCE * 2]}
+    with layout(name):
+        collection = build(tmp_path, samples, k=k, evidence=evidence, fingerprint_bits=32)
+    reads = [samples["s0"][0], samples["s2"][0][100:250], SOURCE + "N" + "A" * 70, SOURCE[:40]]
+    check_all(collection, expected_table(samples, k), reads, tmp_path)
+
+
 def family(size, length=120, seed=0):
     """Samples along a tree, in a random order, with twins, repeats and empty ones."""
     rng, genomes = random.Random(seed), [random_dna(length, seed)]
