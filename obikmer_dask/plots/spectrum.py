@@ -101,7 +101,7 @@ def _draw_models(
         if mixture is None:
             continue
         counts = np.unique(np.geomspace(1, mixture.stop - 1, 900).round())
-        parts = _parts(mixture, counts, np.interp(counts * step, *spectrum.T, left=0))
+        parts = _parts(mixture, counts, np.interp(counts * step, spectrum[:, 0], spectrum[:, 1], 0))
         total, dash = sum(heights for heights, _ in parts.values()), "-" if is_alone else ":"
         (entries["model"],) = ax.plot(counts * step, total, color="black", linewidth=1, ls=dash)
         for name, (heights, colour) in parts.items():

@@ -15,7 +15,7 @@ _EXPECTED = "give the histogram from `kmc_tools transform`, `jellyfish histo` or
 _SEPARATORS = re.compile(r"""[\s,;|"'\u200b\ufeff\x1a]+""")
 # R writes 1e+06, and pandas 12.0. In 1.000 the point may part thousands.
 _WHOLE = re.compile(r"\d{1,18}(\.0)?|\d(\.\d+)?[eE]\+?(0?\d|1[0-7])")
-_MERYL_STATISTICS = ["frequency", "kmers", "distinct", "total"]  # a table of five columns
+_FRACTION = re.compile(r"[01]\.\d+")  # what meryl may put in a third column
 
 
 def read_histogram(path: str) -> np.ndarray:
@@ -31,7 +31,6 @@ def read_histogram(path: str) -> np.ndarray:
     if first is None:
         raise InputError(f"{path}: there is no line with a count and its k-mers; {_EXPECTED}")
 
-    columns = 5 if any(cells[:4] == _MERYL_STATISTICS for cells in above) else 2
     order = -1 if ["kmers", "count"] in above else 1
     if above and above[-1][-1].isdigit() and _cells(lines[first][1])[0] not in ("0", "1"):
         first -= 1  # this is no title, but a first row that has been damaged
@@ -39,7 +38,7 @@ def read_histogram(path: str) -> np.ndarray:
     for number, line in lines[first:]:
         cells = _cells(line)
         row = [_whole_number(cell) for cell in cells[:2][::order]]
-        if len(cells) != columns or min(row) < 0:
+        if not (len(cells) == 2 or _FRACTION.fullmatch("".join(cells[2:3]))) or min(row) < 0:
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not a count and a whole number of "
                 f"k-mers; {_EXPECTED}"

@@ -27,6 +27,7 @@ FORMS = {
     "jellyfish": b"0 0\n1 100000\n3 7\n",
     "meryl": b"1\t100000\n3\t7\n",
     "meryl statistics": MERYL_STATISTICS.encode(),
+    "older meryl": b"Found 100021 mers.\n1\t100000\t0.9999\t0.9998\n3\t7\t1.0000\t1.0000\n",
     "ours": b"count\tkmers\n1\t100000\n3\t7\n",
     "r": b'"count","kmers"\r\n3,7\r\n1,1e+05\r\n',
     "windows": "1;100000\r\n3;7\r\n".encode("utf-16"),

@@ -55,7 +55,7 @@ def test_the_spectrum_alone_shows_repeats_for_what_they_are(copies, divergence):
 
 def test_an_assembly_keeps_every_kmer_even_if_its_spectrum_is_that_of_reads(tmp_path):
     bases = with_repeat(1000, 60, 0.02)
-    assert choose_threshold(spectrum_of(multiplicities([bases], 21)), 21, READS).count > 1
+    assert choose_threshold(spectrum_of(multiplicities([bases], 21)), 21, READS).least > 1
     text = "".join(np.array(list("ACGT"))[bases])
     collection = build(tmp_path, {"satellite": [text]}, k=21, min_count="auto")
     assert len(collection) == len(oracle.count([text], 21))
@@ -105,13 +105,13 @@ def test_the_thinly_covered_ends_of_long_reads_are_kept(seed):
         np.bincount(starts, minlength=SIZE) - np.bincount(starts + 5000, minlength=SIZE)
     )
     _, wrong = reads(SIZE, 40, error_rate=0.002)
-    assert choose_threshold(spectrum_of(true, wrong), 31, READS).count <= wrong.max() + 2
+    assert choose_threshold(spectrum_of(true, wrong), 31, READS).least <= wrong.max() + 2
 
 
 def test_noisy_reads_that_could_be_an_assembly_lose_nothing():
     spectrum = spectrum_of(*reads(SIZE // 4, 12, error_rate=0.04))
     unknown, known = (choose_threshold(spectrum, 31, origin) for origin in (Origin(), READS))
-    assert unknown.count == 1 < known.count
+    assert unknown.least == 1 < known.least
     assert "noisy reads" in unknown.doubt and "noisy reads" in known.doubt
 
 

@@ -71,14 +71,17 @@ class Curve:
         low = max(int(self._low[top]), start)
         return low + int(self.heights[low : min(self._high[top], stop)].argmax())
 
-    def _turn(self, start: int, sign: int) -> int | None:
+    def _turn(self, start: int, sign: int, reach: int = 64) -> int | None:
         """The lowest point before a rise beyond chance, or at −1 the highest before a fall."""
-        smooth, widths = self.smooth[start:], (self._high - self._low)[start:]
+        near = slice(start, start + reach)
+        smooth, widths = self.smooth[near], self._high[near] - self._low[near]
         extreme = sign * np.minimum.accumulate(sign * smooth)
         low, high = np.minimum(smooth, extreme), np.maximum(smooth, extreme)
         noise = np.sqrt((low + high) / widths)
         turned = (high > _LEAST_RISE * low) & (high - low > _LEAST_DEVIATIONS * noise)
-        return start + int((sign * smooth[: turned.argmax()]).argmin()) if turned.any() else None
+        if turned.any():
+            return start + int((sign * smooth[: turned.argmax()]).argmin())
+        return self._turn(start, sign, 8 * reach) if near.stop < len(self.smooth) else None
 
     def humps(self) -> Iterator[Hump]:
         """All that follow a valley, in order."""
@@ -172,8 +175,18 @@ def _around(curve: Curve, hump: Hump) -> tuple[float, float]:
 
 
 def _is_substantial(curve: Curve, hump: Hump) -> bool:
-    kmers, occurrences = _around(curve, hump)
-    return occurrences >= (_LEAST_SHARE if kmers < _LARGE else _LEAST_SHARE_IF_LARGE) * curve.total
+    return _is_enough(*_around(curve, hump), curve.total)
+
+
+def _is_enough(kmers: float, occurrences: float, total: float) -> bool:
+    return occurrences >= (_LEAST_SHARE if kmers < _LARGE else _LEAST_SHARE_IF_LARGE) * total
+
+
+def could_have_peak(spectrum: np.ndarray) -> bool:
+    """A quick test that most assemblies fail: whether enough of the k-mers recur."""
+    counts, kmers = spectrum.T
+    recurring = kmers * (counts > 1)
+    return _is_enough(recurring.sum(), counts @ recurring, counts @ kmers)
 
 
 def _is_misreading(curve: Curve, low: Hump, high: Hump, k: int) -> bool:

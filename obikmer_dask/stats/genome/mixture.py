@@ -125,7 +125,7 @@ class Window:
 
         roots = np.sqrt([self.first, self.stop])
         bins = min(int(4 * (roots[1] - roots[0])) + 20, _MOST_BINS)
-        edges = np.unique(np.round(np.linspace(*roots, bins) ** 2).astype(int))
+        edges = np.unique(np.round(np.linspace(roots[0], roots[1], bins) ** 2).astype(int))
         self._widths = np.diff(edges)
         self.counts = edges[:-1] + (self._widths - 1) / 2
         heights = np.add.reduceat(curve.heights[: self.stop], edges[:-1]) / self._widths

@@ -8,6 +8,7 @@ import numpy as np
 from obikmer_dask.stats.genome.landmarks import (
     Curve,
     Landmarks,
+    could_have_peak,
     error_rate,
     find_landmarks,
     find_shoulder,
@@ -37,13 +38,13 @@ class Origin(NamedTuple):
 class Threshold(NamedTuple):
     """A least count, and a reason to doubt it or nothing."""
 
-    count: int
+    least: int
     doubt: str = ""
 
 
 def choose_threshold(spectrum: np.ndarray, k: int, origin: Origin) -> Threshold:
     """The valley below every genome in rows of (count, k-mers), or else 1."""
-    if not len(spectrum):
+    if not len(spectrum) or not (origin.is_reads or could_have_peak(spectrum)):
         return Threshold(1)
     curve = Curve(spectrum)
     marks = find_landmarks(curve, k)
