@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from obikmer_dask.reading.sheet import read_sample_sheet
     from obikmer_dask.stats.false_positives import FalsePositiveRates, estimate_false_positives
     from obikmer_dask.stats.genome.estimate import GenomeEstimate
+    from obikmer_dask.stats.quality import AssemblyQuality
 
 __all__ = [
+    "AssemblyQuality",
     "ClusterError",
     "Collection",
     "CollectionError",
@@ -51,6 +53,7 @@ __all__ = [
 
 # Imported on first use, so that `obikmer-dask --help` does not wait for numba and Dask.
 _HOMES = {
+    "AssemblyQuality": "stats.quality",
     "Collection": "collection",
     "FalsePositiveRates": "stats.false_positives",
     "GenomeEstimate": "stats.genome.estimate",

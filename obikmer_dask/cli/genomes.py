@@ -1,7 +1,9 @@
-"""The commands that read a genome off a spectrum."""
+"""The commands that read a genome off a spectrum, and judge its assembly."""
 
+import csv
 import os
-from typing import Any
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,8 +14,12 @@ from obikmer_dask.cli.printing import print_rows
 from obikmer_dask.errors import ParameterError
 from obikmer_dask.paths import expanded
 
+if TYPE_CHECKING:
+    from obikmer_dask import Collection
+
 _COLUMNS = ["valley", "peak", "genome_size", "note"]
 _COLUMNS += ["ploidy", "heterozygosity", "repeat_fraction", "error_rate"]
+_QUALITY = ["qv", "error_rate", "completeness", "kmers", "unsupported_kmers", "min_count", "note"]
 
 _spectra = options.together(
     click.argument("folder", metavar="DIR|FILE"),
@@ -57,7 +63,7 @@ def estimate_genome(folder: str, labels: tuple[str, ...], k: int | None, **model
 
 
 def _cell(value: Any) -> Any:
-    return f"{value:.6f}" if isinstance(value, float) else value
+    return f"{value:.6g}" if isinstance(value, float) else value
 
 
 @click.command("plot-spectrum")
@@ -82,4 +88,37 @@ def plot_spectrum(
     figure.savefig(output)
 
 
-COMMANDS = [estimate_genome, plot_spectrum]
+@click.command("assess-assembly")
+@options.on_collection
+@click.argument("assembly", metavar="FILE...", nargs=-1, required=True)
+@click.option("--reads", metavar="LABEL", help="The sample of the reads.  [default: the only one]")
+@click.option(
+    "--min-count",
+    metavar="N|auto",
+    callback=options.count_or_auto,
+    help="The least count of a solid k-mer.  [default: auto, the error valley]",
+)
+@click.option("--bed", metavar="FILE", help="Write the unsupported stretches here.")
+@click.option("--sequences", metavar="FILE", help="Write the QV of each record here, as TSV.")
+@options.computes
+def assess_assembly(
+    collection: "Collection", sequences: str | None = None, **keywords: Any
+) -> None:
+    """Print an assembly's QV and completeness against reads, as TSV."""
+    from obikmer_dask.output.destination import encoding, has_suffix, open_output, same_output
+
+    with ExitStack() as stack:
+        if sequences is not None:  # opened first, so that a bad name wastes no work
+            others = filter(None, [*keywords["assembly"], keywords.get("bed")])
+            if any(same_output(sequences, other) for other in others):
+                raise ParameterError(f"--sequences {sequences} is already in use; choose another")
+            file = stack.enter_context(open_output(sequences))
+            table = stack.enter_context(encoding(file, has_suffix(sequences, ".gz")))
+        quality = collection.assess_assembly(**keywords)
+        if sequences is not None:
+            text = quality.sequences.to_csv(sep="\t", float_format="%.6g", quoting=csv.QUOTE_NONE)
+            table.write(text.encode())
+    print_rows([_QUALITY, [_cell(getattr(quality, name)) for name in _QUALITY]])
+
+
+COMMANDS = [estimate_genome, plot_spectrum, assess_assembly]

@@ -1,0 +1,1 @@
+"""Judge an assembly by the k-mers of its reads."""

@@ -1,0 +1,143 @@
+"""An assembly's QV and completeness, and what the way the reads were indexed does to them."""
+
+import os
+import warnings
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from obikmer_dask.analysis.assembly.support import Support, support_of
+from obikmer_dask.analysis.screening import seen_kmers
+from obikmer_dask.errors import InputError, ObikmerWarning, ParameterError
+from obikmer_dask.output.destination import Output
+from obikmer_dask.output.export import export
+from obikmer_dask.parameters import MAX_COUNT, Bounds
+from obikmer_dask.query.file_queries import planned
+from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.stats.genome.threshold import Origin, choose_threshold
+from obikmer_dask.stats.quality import AssemblyQuality, consensus_quality
+from obikmer_dask.store.manifest import Sample
+from obikmer_dask.store.snapshot import Snapshot
+
+_SELECTIONS = ("filter", "intersection", "difference")
+
+
+class _Solid(NamedTuple):
+    """The reads' solid k-mers: their least count, their number or 0 if unknown, and any doubt."""
+
+    least: int
+    kmers: int
+    doubt: str = ""
+
+
+def assess_assembly(
+    snapshot: Snapshot,
+    assembly: Inputs,
+    reads: str | None,
+    min_count: int | Literal["auto"],
+    bed: Output | None,
+    execution: Execution,
+) -> AssemblyQuality:
+    """Read the assembly twice: for what it has beyond the reads, and for what it lacks."""
+    import pandas as pd
+
+    number = _reads_number(snapshot, reads)
+    sample, k = snapshot.manifest.samples[number], snapshot.parameters.k
+    solid = _solid(snapshot, number, Bounds(min_count).min_count)
+    with (
+        execution.session(reads=[snapshot.root]) as session,
+        planned(assembly, [os.devnull if bed is None else bed], session) as tasks,
+    ):
+        parts: list[Support]
+        if bed is None:
+            parts = session.map("support", support_of, tasks, None, snapshot, number)
+        else:
+            parts = export(session, "support", support_of, tasks, bed, snapshot, number)
+        if not any(part.totals.any() for part in parts):
+            raise InputError(f"{assembly}: the assembly has no k-mer of length {k}")
+        completeness = None
+        if solid.kmers:
+            least = solid.least if snapshot.parameters.mode == "count" else 1
+            seen = seen_kmers(session, snapshot, tasks, least)[0, number]
+            completeness = float(seen / solid.kmers)
+
+    totals = np.concatenate([part.totals for part in parts])
+    names = pd.Index([name for part in parts for name in part.names], name="sequence")
+    sequences = pd.DataFrame(totals, names, ["kmers", "unsupported_kmers"])
+    sequences["error_rate"], sequences["qv"] = consensus_quality(totals[:, 0], totals[:, 1], k)
+    kmers, unsupported = totals.sum(axis=0)
+    rate, qv = consensus_quality(kmers, unsupported, k)
+    if note := "; ".join(filter(None, [*_biases(snapshot, number), solid.doubt])):
+        warnings.warn(f"against sample {sample.label!r}, {note}", ObikmerWarning, stacklevel=3)
+    figures = float(qv), float(rate), completeness, int(kmers), int(unsupported)
+    return AssemblyQuality(*figures, sequences, solid.least, note)
+
+
+def _reads_number(snapshot: Snapshot, reads: str | None) -> int:
+    snapshot.require_samples_apart()
+    if reads is not None:
+        return snapshot.sample_number(reads)
+    if (samples := len(snapshot.manifest.samples)) > 1:
+        raise ParameterError(
+            f"{snapshot.root} has {samples:,} samples: name one as `reads`. If they are the mates "
+            "or lanes of one library, build them as one sample"
+        )
+    return 0
+
+
+def _stored(sample: Sample, spectrum: np.ndarray) -> np.ndarray:
+    """The part of a spectrum whose k-mers the collection has."""
+    counts, kmers = spectrum.T
+    if kmers.sum() == sample.distinct_kmers:
+        return spectrum
+    least, most = sample.min_count or 1, sample.max_count or MAX_COUNT
+    return spectrum[(counts >= least) & (counts <= most)]
+
+
+def _solid(snapshot: Snapshot, number: int, min_count: int | Literal["auto"]) -> _Solid:
+    sample, parameters = snapshot.manifest.samples[number], snapshot.parameters
+    uncounted = (
+        f"completeness is unknown, as {parameters.mode} mode does not tell solid k-mers from "
+        "errors: build in count mode, or give min_count=1 to take all that are stored"
+    )
+    if sample.spectrum is None:
+        kmers = snapshot.manifest.kmers if parameters.mode == "set" else sample.distinct_kmers
+        return _Solid(1, kmers or 0) if min_count == 1 else _Solid(1, 0, uncounted)
+
+    spectrum, doubt = snapshot.spectrum(number), ""
+    if min_count == "auto":
+        min_count, doubt = choose_threshold(spectrum, parameters.k, Origin(is_reads=True))
+        doubt = doubt and f"completeness is in doubt, as min_count='auto' {doubt}"
+    counts, stored = _stored(sample, spectrum).T
+    least, kmers = max(min_count, sample.min_count or 1), int(stored[counts >= min_count].sum())
+    if parameters.mode != "count" and kmers < stored.sum():
+        return _Solid(least, 0, uncounted)
+    if not kmers:
+        doubt = f"completeness is unknown, as no k-mer has a count of {least} or more"
+    return _Solid(least if counts.min(initial=least) >= least else min_count, kmers, doubt)
+
+
+def _biases(snapshot: Snapshot, number: int) -> list[str]:
+    """What the collection has dropped from the reads, or adds to them."""
+    sample, parameters = snapshot.manifest.samples[number], snapshot.parameters
+    counts = (
+        np.array([1, MAX_COUNT]) if sample.spectrum is None else snapshot.spectrum(number)[:, 0]
+    )
+    causes = []
+    if (sample.min_count or 1) > 1:
+        causes.append(f"min_count={sample.min_count}")
+    if sample.max_count is not None and (counts > sample.max_count).any():
+        causes.append(f"max_count={sample.max_count}")
+    if parameters.entropy_threshold:
+        causes.append(f"entropy_threshold={parameters.entropy_threshold}")
+    causes += [r.operation for r in snapshot.manifest.layers if r.operation in _SELECTIONS]
+    biases = []
+    if causes:
+        biases.append(
+            f"QV may be too low: the collection was made with {' and '.join(causes)}, and the "
+            "k-mers that this dropped count as unsupported (build with every k-mer for the true QV)"
+        )
+    if parameters.evidence == "approx":
+        biases.append("QV and completeness may be too high: approx evidence has false positives")
+    return biases
