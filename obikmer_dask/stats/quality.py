@@ -28,7 +28,7 @@ class AssemblyQuality:
         By record name, in order: ``kmers``, ``unsupported_kmers``, ``error_rate`` and ``qv``.
         The last two are NaN for a record with no k-mer.
     min_count : int
-        The count from which a k-mer of the reads is solid.
+        The count from which a k-mer of the reads is solid: no less than the lowest that is stored.
     note : str
         What biases the figures. Empty if nothing does.
     """

@@ -110,12 +110,13 @@ def _solid(snapshot: Snapshot, number: int, min_count: int | Literal["auto"]) ->
         min_count, doubt = choose_threshold(spectrum, parameters.k, Origin(is_reads=True))
         doubt = doubt and f"completeness is in doubt, as min_count='auto' {doubt}"
     counts, stored = _stored(sample, spectrum).T
-    least, kmers = max(min_count, sample.min_count or 1), int(stored[counts >= min_count].sum())
+    least = max(min_count, int(counts[0])) if len(counts) else min_count
+    kmers = int(stored[counts >= least].sum())
     if parameters.mode != "count" and kmers < stored.sum():
         return _Solid(least, 0, uncounted)
     if not kmers:
         doubt = f"completeness is unknown, as no k-mer has a count of {least} or more"
-    return _Solid(least if counts.min(initial=least) >= least else min_count, kmers, doubt)
+    return _Solid(least, kmers, doubt)
 
 
 def _biases(snapshot: Snapshot, number: int) -> list[str]:
