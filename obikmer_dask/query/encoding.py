@@ -10,7 +10,7 @@ from obikmer_dask.kernels.bits.wide import WIDE
 from obikmer_dask.kernels.sequence.kmer import encode_kmers, word_type
 from obikmer_dask.reading.blocks import encode_text
 
-Kmers = str | Iterable[str] | Iterable[int] | np.ndarray
+Kmers = str | Iterable[str | int] | np.ndarray
 
 _STRINGS = 1 << 15  # encoded together
 
