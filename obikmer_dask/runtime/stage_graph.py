@@ -3,10 +3,12 @@
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dask.bag import Bag
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+if TYPE_CHECKING:
+    from dask.bag import Bag
 
 Key = tuple[str, int]
 Call = tuple[Any, ...]
@@ -17,18 +19,27 @@ Call = tuple[Any, ...]
 class StageGraph:
     """The tasks to run, and the keys whose results the caller wants."""
 
-    bag: Bag
+    tasks: HighLevelGraph
+    name: str
+    results: int
     item_keys: list[Key]
 
     @property
+    def bag(self) -> "Bag":
+        """Threads do without it: its import is a twentieth of a short command."""
+        from dask.bag import Bag
+
+        return Bag(self.tasks, self.name, self.results)
+
+    @property
     def result_keys(self) -> list[Key]:
-        return [(self.bag.name, index) for index in range(self.bag.npartitions)]
+        return [(self.name, index) for index in range(self.results)]
 
     def is_item(self, key: Key) -> bool:
         return key[0] == self.item_keys[0][0]
 
     def is_result(self, key: Key) -> bool:
-        return key[0] == self.bag.name and key[1] < self.bag.npartitions
+        return key[0] == self.name and key[1] < self.results
 
 
 def map_graph(stage: str, calls: Sequence[Call]) -> StageGraph:
@@ -37,7 +48,7 @@ def map_graph(stage: str, calls: Sequence[Call]) -> StageGraph:
     tasks = {(name, index): call for index, call in enumerate(calls)}
     priorities = {key: -index for index, key in enumerate(tasks)}
     layer = MaterializedLayer(tasks, annotations={"priority": priorities.get})
-    return StageGraph(Bag(HighLevelGraph({name: layer}, {name: set()}), name, len(tasks)), [*tasks])
+    return StageGraph(HighLevelGraph({name: layer}, {name: set()}), name, len(tasks), [*tasks])
 
 
 def fold_graph(mapped: StageGraph, merge: Call, fan_in: int) -> StageGraph:
@@ -57,9 +68,9 @@ def fold_graph(mapped: StageGraph, merge: Call, fan_in: int) -> StageGraph:
         return key
 
     subtree(mapped.item_keys)
-    below = mapped.bag.dask
+    below = mapped.tasks
     graph = HighLevelGraph(
         {**below.layers, name: MaterializedLayer(tasks)},
-        {**below.dependencies, name: {mapped.bag.name}},
+        {**below.dependencies, name: {mapped.name}},
     )
-    return StageGraph(Bag(graph, name, 1), mapped.item_keys)
+    return StageGraph(graph, name, 1, mapped.item_keys)

@@ -100,9 +100,7 @@ def _finished_tasks(graph: StageGraph, threads: int) -> Generator[Finished, None
         try:
             # `Bag.compute` would import distributed, only to find that there is no client.
             callbacks = [(None, start, None, finish, None)]
-            dask.threaded.get(
-                dict(graph.bag.dask), graph.result_keys, pool=pool, callbacks=callbacks
-            )
+            dask.threaded.get(dict(graph.tasks), graph.result_keys, pool=pool, callbacks=callbacks)
         finally:
             news.put(None)
             pool.shutdown(wait=False)  # after a failure, the others run until they are cancelled
