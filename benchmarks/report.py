@@ -119,7 +119,7 @@ class Report:
 
 
 def _shown(value: object) -> str:
-    if isinstance(value, int | np.integer):
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return f"{value:,}"
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 

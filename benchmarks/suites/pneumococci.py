@@ -47,7 +47,8 @@ def build(bench: Bench) -> None:
 
 
 def size(bench: Bench, mode: str) -> None:
-    timed = bench.ours.build(bench.data.pneumococci(), mode=mode, evidence="sparse")
+    genomes = bench.data.pneumococci()
+    timed = bench.once(partial(bench.ours.build, genomes, mode=mode, evidence="sparse"))
     info, name = bench.ours.info(timed.result), f"sparse, {mode} mode"
     matrix = info["bits_per_kmer"]["matrix"] * info["kmers"] / 8
     for_matrix, for_all = (Target(at_most=most) for most in MOST_BYTES[mode])
@@ -119,7 +120,8 @@ def _calls(bench: Bench, name: str, method: str, items: list, most: float) -> No
 def addition(bench: Bench) -> None:
     """Building all but one stands for building all, which would only lower the ratio."""
     *earlier, last = bench.data.pneumococci()
-    built = bench.ours.call(None, "build_collection", earlier, bench.new_folder() / "earlier.obk")
+    start = partial(bench.ours.call, None, "build_collection", earlier)
+    built = bench.once(lambda: start(bench.new_folder() / "earlier.obk"))
 
     def add() -> Run:
         return bench.ours.call(shutil.copytree(built.result, bench.new_folder() / "c"), "add", last)

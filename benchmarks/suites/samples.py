@@ -37,7 +37,11 @@ def read_sets(bench: Bench) -> None:
 def related(bench: Bench) -> None:
     counts = simulated.GENOMES // 10, simulated.GENOMES
     few, many = (simulated.related_genomes(bench.data, count) for count in counts)
-    small, large = _build(bench, few), _build(bench, many)
+    build = partial(bench.ours.build, memory="4GB", open_files=256)
+    small = bench.once(partial(build, preloaded(few)))  # which compiles for the next
+    large = build(preloaded(many))
+    _describe(bench, few, small)
+    _describe(bench, many, large)
     name = f"{len(many):,} related genomes, against {len(few):,}"
     times = [large.seconds], [small.seconds]
     bench.report.ratio(f"{name}: build", *times, SECONDS, Target(at_most=12))
@@ -45,9 +49,7 @@ def related(bench: Bench) -> None:
     _jaccard(bench, few, small)
 
 
-def _build(bench: Bench, genomes: list[Path]) -> Run:
-    """With few file descriptors. It is too long to repeat: `prepare` has compiled its kernels."""
-    build = bench.ours.build(preloaded(genomes), memory="4GB", open_files=256)
+def _describe(bench: Bench, genomes: list[Path], build: Run) -> None:
     name, collection = f"{len(genomes):,} related genomes", open_collection(build.result)
     (bases,) = read_fasta(genomes[-1])
     hits = collection.query([bases]).set_index("sample").loc[label(genomes[-1]), "hits"]
@@ -55,7 +57,6 @@ def _build(bench: Bench, genomes: list[Path]) -> Run:
     check_budget(bench, name, [build.peak_bytes], 4 * GB)
     bench.report.figure(f"{name}: k-mers", len(collection), NUMBER)
     bench.report.figure(f"{name}: size", bytes_under(build.result), MEGABYTES)
-    return build
 
 
 def _pseudoalign(bench: Bench, name: str, *collections: Path) -> None:
