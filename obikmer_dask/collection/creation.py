@@ -93,7 +93,7 @@ def build_collection(
         What makes a sample: each file; each subfolder, less the files that repeat its genome; or
         the files whose names say that they are mates and lanes of one another.
     min_quality : int, optional
-        A base with a lower Phred score ends a run of k-mers, like N. It applies to additions too.
+        A base with a lower Phred score is in no k-mer, like N. It applies to additions too.
     reference : path, optional
         The FASTA file that CRAM inputs were written against.
 

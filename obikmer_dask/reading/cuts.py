@@ -4,7 +4,7 @@ In FASTA the first byte of a line says what the line is, so every line start wil
 longer than any header may be is sequence, and can be cut inside.
 
 In FASTQ nothing short of parsing from the top proves that a line is a header, so a cut is only
-proposed here, before a run of four-line records. The proof comes from the parser: a chunk must
+proposed here, before several four-line records. The proof comes from the parser: a chunk must
 end exactly at the end of a read, which makes the start of the next chunk as sure as its own.
 The same holds for the formats that find their own starts.
 """
