@@ -50,9 +50,7 @@ class Querying(Described):
 
     def __contains__(self, kmer: str | int) -> bool:
         """Whether any sample has a k-mer. None has one with an ambiguous base."""
-        if isinstance(kmer, str) and len(kmer) == self.k:
-            return bool(self.profile(kmer).any())
-        return bool(lookup.lookup(self._snapshot, encode([kmer], self.k)).any())
+        return lookup.contains(self._snapshot, kmer)
 
     def profile(self, sequence: str) -> np.ndarray:
         """What `lookup` gives for the k-mer at every position of a sequence.

@@ -7,7 +7,9 @@ from obikmer_dask.kernels.matrix.bands import copy_rows, mark_hits
 from obikmer_dask.kernels.sequence.cutter import cut_all
 from obikmer_dask.kernels.sequence.routing import locate_records
 from obikmer_dask.kernels.sequence.superkmer import lengths, origins, set_single_kmers, spell
-from obikmer_dask.query.encoding import as_text
+from obikmer_dask.kernels.text.tsv import kmer_letters
+from obikmer_dask.query.encoding import as_text, encode
+from obikmer_dask.query.resident import SMALL_BASES, SMALL_KMERS, Resident, resident_for
 from obikmer_dask.query.router import Cut, batch_bases, by_band, by_class, by_partition, hits_of
 from obikmer_dask.reading.blocks import encode_text
 from obikmer_dask.store.matrix.classifier import Classifier
@@ -22,32 +24,40 @@ def answer_type(snapshot: Snapshot) -> np.dtype:
     return np.dtype(np.uint32 if snapshot.parameters.mode == "count" else bool)
 
 
-def _fill(classifier: Classifier, cut: Cut, answers: np.ndarray, columns: list[int] | None) -> None:
+def _fill(
+    snapshot: Snapshot,
+    cut: Cut,
+    answers: np.ndarray,
+    workspace: Workspace,
+    resident: Resident | None,
+    columns: list[int] | None = None,
+) -> None:
     """Write the row of each k-mer hit at its origin."""
-    snapshot, workspace = classifier.snapshot, classifier.workspace
-    if not snapshot.steps:
+    picks = snapshot.ranks.everyone if columns is None else snapshot.ranks.picks(columns)
+    if resident is not None:
+        resident.batch(snapshot, cut, len(answers)).paint(picks, answers)
+    elif not snapshot.steps:
         for _, hits in hits_of(snapshot, cut, workspace):
             mark_hits(hits, answers[:, 0])
     elif snapshot.is_dense and columns in (None, [*range(snapshot.width)]):
         for found in by_band(snapshot, cut, workspace):
             copy_rows(*found, answers)
     else:
-        picks = snapshot.ranks.everyone if columns is None else snapshot.ranks.picks(columns)
-        for batch in by_class(classifier, cut, len(answers)):
+        for batch in by_class(Classifier(snapshot, workspace), cut, len(answers)):
             batch.paint(picks, answers)
 
 
 def lookup(snapshot: Snapshot, kmers: np.ndarray) -> np.ndarray:
     """The row of each encoded k-mer."""
     answers = np.zeros((len(kmers), snapshot.width), answer_type(snapshot))
+    resident = resident_for(snapshot, with_classes=True) if len(kmers) <= SMALL_KMERS else None
     with borrow("query") as workspace:
-        classifier = Classifier(snapshot, workspace)
         for start in range(0, len(kmers), _KMERS):
             batch = kmers[start : start + _KMERS]
             singles = workspace.empty("singles", (len(batch), 2), kmers.dtype)
             set_single_kmers(singles, batch)
             located = locate_records(singles, len(batch), snapshot.scheme, workspace)
-            _fill(classifier, located, answers[start : start + _KMERS], None)
+            _fill(snapshot, located, answers[start : start + _KMERS], workspace, resident)
     return answers
 
 
@@ -57,16 +67,17 @@ def fill_profile(
     answers: np.ndarray,
     workspace: Workspace,
     columns: list[int] | None = None,
+    resident: Resident | None = None,
 ) -> None:
     """Write the row of the k-mer at each position into `answers`, which starts as zeros.
 
     It has a column for each sample, or for each of `columns`.
     """
-    step, classifier = batch_bases(snapshot), Classifier(snapshot, workspace)
+    step = batch_bases(snapshot)
     for start in range(0, len(answers), step):
         batch = codes[start : min(start + step, len(answers)) + snapshot.parameters.k - 1]
         cut = cut_all(batch, snapshot.scheme, workspace)
-        _fill(classifier, cut, answers[start : start + step], columns)
+        _fill(snapshot, cut, answers[start : start + step], workspace, resident, columns)
 
 
 def profile(snapshot: Snapshot, sequence: str) -> np.ndarray:
@@ -74,9 +85,23 @@ def profile(snapshot: Snapshot, sequence: str) -> np.ndarray:
     codes = encode_text(as_text(sequence))
     positions = max(len(codes) - snapshot.parameters.k + 1, 0)
     answers = np.zeros((positions, snapshot.width), answer_type(snapshot))
+    resident = resident_for(snapshot, with_classes=True) if len(codes) <= SMALL_BASES else None
     with borrow("query") as workspace:
-        fill_profile(snapshot, codes, answers, workspace)
+        fill_profile(snapshot, codes, answers, workspace, resident=resident)
     return answers
+
+
+def contains(snapshot: Snapshot, kmer: str | int) -> bool:
+    """Whether any sample has a k-mer. It reads no matrix."""
+    k = snapshot.parameters.k
+    if not (isinstance(kmer, str) and len(kmer) == k):
+        kmer = kmer_letters(encode([kmer], k), k).tobytes().decode()  # type: ignore[arg-type]
+    resident = resident_for(snapshot, with_classes=False)
+    if resident is not None and (found := resident.has(snapshot, kmer)) >= 0:
+        return bool(found)
+    with borrow("query") as workspace:
+        cut = cut_all(encode_text(kmer), snapshot.scheme, workspace)
+        return any(True for _ in hits_of(snapshot, cut, workspace))
 
 
 def holds(snapshot: Snapshot, paths: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 from obikmer_dask.kernels.matrix.class_totals import Rule
 from obikmer_dask.kernels.text.matches import Strings
 from obikmer_dask.parameters import MAX_Z, one_of, proportion, whole_number
-from obikmer_dask.query.totals import AnySample, ByClass, ByRow, Totaller
+from obikmer_dask.query.resident import resident_for
+from obikmer_dask.query.totals import AnySample, ByClass, ByRow, InMemory, Totaller
 from obikmer_dask.reading.blocks import Block
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace, borrow
@@ -36,8 +37,10 @@ class Question:
         one_of("best", best, (False, True))
         return cls(snapshot, Rule(z, proportion("min_fraction", min_fraction), best=bool(best)))
 
-    def totaller(self, workspace: Workspace) -> Totaller:
+    def totaller(self, workspace: Workspace, is_small: bool) -> Totaller:
         """The quickest way to the answer."""
+        if is_small and (resident := resident_for(self.snapshot, with_classes=True)):
+            return InMemory(self.snapshot, self.rule, workspace, resident)
         kind: type[Totaller] = ByClass
         if self.rule.z == 1:
             if self.any_sample or not self.snapshot.steps:
@@ -59,11 +62,13 @@ class Answer:
         return len(self.kmers)
 
 
-def answer(question: Question, blocks: Iterable[Block]) -> Iterator[Answer]:
+def answer(
+    question: Question, blocks: Iterable[Block], *, is_small: bool = False
+) -> Iterator[Answer]:
     """Answer for every record of the blocks, in order, as soon as it has ended."""
     name, has_begun = np.zeros(0, np.uint8), False  # of the record that a block continues
     with borrow("query") as workspace:
-        totaller = question.totaller(workspace)
+        totaller = question.totaller(workspace, is_small)
         for block in chain(blocks, [_ONE_MORE]):
             bounds = np.concatenate([[0, len(name)], block.name_ends + len(name)])
             letters = Strings.of([name, block.names], bounds).letters

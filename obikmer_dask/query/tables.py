@@ -1,5 +1,6 @@
 """The answers of sequence queries as pandas tables and as text."""
 
+import functools
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -16,6 +17,7 @@ from obikmer_dask.kernels.text.matches import (
     spell_figures,
 )
 from obikmer_dask.query.encoding import as_text
+from obikmer_dask.query.resident import SMALL_BASES
 from obikmer_dask.query.router import batch_bases
 from obikmer_dask.query.sequences import Answer, Question, answer
 from obikmer_dask.reading.blocks import Block, encode_text
@@ -38,6 +40,14 @@ def column_names(snapshot: Snapshot) -> list[str]:
     return [*names, "mean_count"] if snapshot.parameters.mode == "count" else names
 
 
+@functools.lru_cache(maxsize=4)
+def _texts(snapshot: Snapshot) -> tuple["pd.Index", Any]:
+    """The header and the labels, which take pandas longer than a gene takes the kernels."""
+    import pandas as pd
+
+    return pd.Index(column_names(snapshot)), pd.Index(snapshot.column_names).array
+
+
 def to_frame(snapshot: Snapshot, names: "pd.Index", parts: Iterable[Answer]) -> "pd.DataFrame":
     """One table for answers whose records, together, have these names."""
     import pandas as pd
@@ -49,9 +59,12 @@ def to_frame(snapshot: Snapshot, names: "pd.Index", parts: Iterable[Answer]) -> 
         listed.append((queries + first, samples, part.kmers[queries], hits, sums))
         first += len(part)
     queries, samples, kmers, hits, sums = map(np.concatenate, zip(*listed, strict=True))
-    labels = pd.Index(snapshot.column_names).take(samples)
-    columns = names.take(queries), labels, kmers, hits, hits / kmers, sums / hits
-    return pd.DataFrame(dict(zip(column_names(snapshot), columns, strict=False)), copy=False)
+    header, labels = _texts(snapshot)
+    columns = names.take(queries), labels.take(samples), kmers, hits, hits / kmers, sums / hits
+    numbered = dict(enumerate(columns[: len(header)]))
+    frame = pd.DataFrame(numbered, pd.RangeIndex(len(hits)), copy=False)
+    frame.columns = header.copy()
+    return frame
 
 
 def query_sequences(question: Question, sequences: Sequences) -> "pd.DataFrame":
@@ -72,7 +85,8 @@ def query_sequences(question: Question, sequences: Sequences) -> "pd.DataFrame":
     if set(map(type, texts)) - {str}:
         texts = list(map(as_text, texts))
     blocks = _blocks(texts, question.snapshot.parameters.k, batch_bases(question.snapshot))
-    return to_frame(question.snapshot, names, answer(question, blocks))
+    is_small = len(texts) <= SMALL_BASES and sum(map(len, texts)) <= SMALL_BASES
+    return to_frame(question.snapshot, names, answer(question, blocks, is_small=is_small))
 
 
 def _blocks(texts: list[str], k: int, step: int) -> Iterator[Block]:

@@ -1,7 +1,8 @@
-"""Three ways to total the hits of sequences: for any sample, by dense rows, and by class."""
+"""Ways to total the hits of sequences: for any sample, by dense rows, and by class."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from obikmer_dask.kernels.matrix.bands import sum_lengths, sum_rows
 from obikmer_dask.kernels.matrix.class_totals import TALLY, Rule, Totals, Weights, tally_queries
 from obikmer_dask.kernels.matrix.query_totals import assign_queries, tally_cells
+from obikmer_dask.kernels.matrix.spans import only_ones
 from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.query.resident import Resident
 from obikmer_dask.query.router import Cut, by_band, by_class, hits_of
-from obikmer_dask.store.matrix.classifier import Classifier
+from obikmer_dask.store.matrix.classifier import Batch, Classifier
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace
 
@@ -20,6 +23,7 @@ Ended = tuple[int, np.ndarray, np.ndarray]
 
 _CELLS = 1 << 20  # of queries × samples, at a time
 _TALLIES = 1 << 16
+_NO_KMERS = Batch(0, np.zeros(0, np.uint32), only_ones())
 
 
 class Totaller(ABC):
@@ -33,12 +37,15 @@ class Totaller(ABC):
     def add(self, codes: np.ndarray, starts: np.ndarray) -> Iterator[Ended]:
         """The queries that end, where the others start."""
 
-    def _cut(self, codes: np.ndarray, starts: np.ndarray, renumber: bool) -> tuple[Cut, np.ndarray]:
-        """The records, and the k-mers of each query. With `renumber`, origins are queries."""
-        cut = cut_all(codes, self._snapshot.scheme, self._workspace)
-        kmers = np.zeros(len(starts) + 1, np.int64)
+    def _cut(
+        self, codes: np.ndarray, starts: np.ndarray, renumber: bool
+    ) -> tuple[Cut | None, np.ndarray]:
+        """Any records, and the k-mers of each query. With `renumber`, origins are queries."""
+        kmers, cut = np.zeros(len(starts) + 1, np.int64), None
         kmers[0] = self._kmers
-        assign_queries(cut[0], starts, kmers, renumber)
+        if len(codes) >= self._snapshot.parameters.k:
+            cut = cut_all(codes, self._snapshot.scheme, self._workspace)
+            assign_queries(cut[0], starts, kmers, renumber)
         self._kmers = kmers[-1]
         return cut, kmers
 
@@ -63,7 +70,8 @@ class ByRow(Totaller):
             cut, kmers = self._cut(codes[start:stop], starts[part * most :][:most] - start, True)
             totals = workspace.zeros("totals", (2, len(kmers), self._width), np.int64)
             totals[:, 0] = self._carried
-            self._sum(cut, *totals)
+            if cut is not None:
+                self._sum(cut, *totals)
             self._carried = totals[:, -1].copy()
             if len(kmers := kmers[:-1]):
                 tallies = workspace.empty("tallies", totals[0].size, TALLY)
@@ -85,8 +93,14 @@ class ByClass(Totaller):
 
     def __init__(self, snapshot: Snapshot, rule: Rule, workspace: Workspace) -> None:
         super().__init__(snapshot, rule, workspace)
-        self._classifier = Classifier(snapshot, workspace)
         self._totals = Totals.for_width(snapshot.width)
+
+    @cached_property
+    def _classifier(self) -> Classifier:
+        return Classifier(self._snapshot, self._workspace)
+
+    def _batches(self, cut: Cut, positions: int) -> Iterable[Batch]:
+        return by_class(self._classifier, cut, positions)
 
     def add(self, codes: np.ndarray, starts: np.ndarray) -> Iterator[Ended]:
         snapshot, workspace = self._snapshot, self._workspace
@@ -94,7 +108,7 @@ class ByClass(Totaller):
         positions = max(len(codes) - snapshot.parameters.k + 1, 0)
         ends, query = np.minimum(starts, positions), 0
         tallies = workspace.empty("tallies", _TALLIES + snapshot.width, TALLY)
-        for at, ids, classes in by_class(self._classifier, cut, positions):
+        for at, ids, classes in [_NO_KMERS] if cut is None else self._batches(cut, positions):
             weights = Weights(*workspace.zeros("weights", (2, len(classes.firsts) + 1), np.uint32))
             last = int(np.searchsorted(ends, at + len(ids), "right"))
             while True:
@@ -107,3 +121,16 @@ class ByClass(Totaller):
                 if (query := query + ended) == last:
                     break
                 ids, at = ids[ends[query - 1] - at :], int(ends[query - 1])
+
+
+class InMemory(ByClass):
+    """The same, from a resident copy."""
+
+    def __init__(
+        self, snapshot: Snapshot, rule: Rule, workspace: Workspace, resident: Resident
+    ) -> None:
+        super().__init__(snapshot, rule, workspace)
+        self._resident = resident
+
+    def _batches(self, cut: Cut, positions: int) -> Iterable[Batch]:
+        return [self._resident.batch(self._snapshot, cut, positions)]

@@ -22,6 +22,7 @@ import gates
 import oracle
 from clusters import PATIENCE_SECONDS, running_cluster, wait_until
 from faults import contents, tree
+from layouts import layout
 from obikmer_dask import (
     ClusterError,
     CollectionError,
@@ -121,6 +122,22 @@ def test_queries_checks_and_exports_run_on_the_workers(cluster, inputs):
     (collection.path / "partitions/part_00002/layer_0/mphf.bin").write_bytes(b"OBKPHF01")
     with only_on(cluster), pytest.raises(CollectionError, match=r"2/layer_0/mphf\.bin is damaged"):
         collection.verify()
+
+
+def test_classes_are_shared_and_read_on_the_workers(cluster, inputs):
+    def story(name):
+        with layout("shared"):
+            collection = build_collection(inputs, name, partition_bits=2)
+        for form in ("themisto", "classes"):
+            collection.pseudoalign(list(inputs.values()), text := io.BytesIO(), format=form)
+            yield text.getvalue()
+        yield contents(collection.path), collection.screen(inputs["s1"]).to_dict()
+
+    on_threads = list(story("threads"))
+    with only_on(cluster):
+        assert list(story("workers")) == on_threads
+    assert on_threads[0] == b"0 0\n1 1\n2 2\n"
+    assert_holds(open_collection("workers"), ROWS)
 
 
 def test_a_query_of_a_pipe_needs_no_worker_to_write(cluster, inputs):

@@ -24,6 +24,7 @@ from faults import (
     tree,
     watching,
 )
+from layouts import layout
 from obikmer_dask import CollectionError, build_collection, merge_collections, open_collection
 from support import HELPERS, assert_holds, build, expected_table, relatives, write_samples
 
@@ -60,6 +61,11 @@ def building(**keywords):
     return lambda s: build_collection({"s2": s.file}, s.root, **keywords)
 
 
+def sharing_classes(scene):
+    with layout("shared"):
+        return scene.opened.add(open_collection(scene.old), accumulate=True)
+
+
 OPERATIONS = {
     "build": Operation(building(partition_bits=1), expected_table({"s2": S2}), None),
     "overwrite": Operation(building(overwrite=True), expected_table({"s2": S2}), 1),
@@ -69,6 +75,9 @@ OPERATIONS = {
     ),
     "add a collection": Operation(
         lambda s: s.opened.add(open_collection(s.other)), expected_table(GROWN)
+    ),
+    "share classes": Operation(
+        sharing_classes, expected_table({label: own * 2 for label, own in OLD.items()}), 1
     ),
     "compact": Operation(lambda s: s.opened.compact(), expected_table(OLD)),
     "re-split": Operation(lambda s: s.opened.compact(1), expected_table(OLD)),

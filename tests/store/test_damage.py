@@ -12,10 +12,11 @@ import pytest
 
 from faults import quick_disk, restore, tree
 from format_reader import Reader
-from obikmer_dask import CollectionError, open_collection
+from layouts import layout
+from obikmer_dask import Collection, CollectionError, open_collection
 from obikmer_dask.store.files import checksum
 from obikmer_dask.store.manifest import read_manifest, write_manifest
-from obikmer_dask.store.matrix import dense
+from obikmer_dask.store.matrix import classes, dense
 from obikmer_dask.store.partition import Partition
 from support import EVIDENCE, HELPERS, MODES, build, expected_table, relatives, write_samples
 
@@ -190,6 +191,48 @@ def test_verify_finds_totals_that_are_not_those_of_the_matrix(tmp_path):
     write_manifest(root, manifest)
     with pytest.raises(CollectionError, match=r"index\.meta is damaged: it gives 's1' 7 k-mers"):
         open_collection(root).verify()
+
+
+@pytest.mark.parametrize("name", ["classes", "shared"])
+def test_damage_to_classes_is_named_by_whatever_reads_them(tmp_path, name):
+    with layout(name):
+        collection = build(tmp_path, SAMPLES, partition_bits=1)
+    sound, kmers = tree(root := collection.path), list(expected_table(SAMPLES))
+    arrays = [file for file in files_of(root) if ".zarr/" in file]
+    assert len(arrays) == (12 if name == "classes" else 8)
+    for file in arrays:
+        for use in (lambda c: c.lookup(kmers), Collection.verify, Collection.compact):
+            restore(root, sound)
+            flip_in_place(root / file, 1)
+            with pytest.raises(CollectionError, match=f"{file} is damaged"):
+                use(open_collection(root))
+
+
+@pytest.mark.parametrize(
+    ("function", "field", "array"),
+    [
+        ("write_runs", 0, "runs"),
+        ("write_runs", 1, "runs"),
+        ("as_steps", 0, "spans"),
+        ("as_steps", 1, "spans"),
+    ],
+)
+def test_numbers_out_of_range_are_refused_even_with_right_checksums(
+    tmp_path, function, field, array
+):
+    def larger(rows):
+        rows[-1, field] += 10**9
+        return rows
+
+    write_runs, as_steps = classes.write_runs, classes.as_steps
+    forged = {
+        "write_runs": lambda folder, bands: write_runs(folder, map(larger, bands)),
+        "as_steps": lambda found: larger(as_steps(found)),
+    }
+    with layout("classes"), mock.patch.object(classes, function, forged[function]):
+        collection = build(tmp_path, SAMPLES)
+    with pytest.raises(CollectionError, match=rf"{array}\.zarr/c\.0\.0 is damaged: .* do not fit"):
+        collection.query(SAMPLES["s0"])
 
 
 def test_no_damage_crashes_the_interpreter(tmp_path):

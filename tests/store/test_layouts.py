@@ -2,8 +2,10 @@
 
 import io
 import random
+import re
 from collections import Counter
 from contextlib import nullcontext
+from pathlib import Path
 from unittest import mock
 
 import dask
@@ -17,9 +19,11 @@ import matching_oracle
 import oracle
 import released
 from faults import quick_disk
+from format_reader import Reader
 from layouts import LAYOUTS, layout, layouts_of, tiny_tables
 from obikmer_dask import build_collection, open_collection
 from obikmer_dask.indexing import count
+from obikmer_dask.indexing.matrix import survey
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
 from obikmer_dask.kernels.matrix.spans import Classes
 from obikmer_dask.store.matrix import classes
@@ -239,11 +243,35 @@ def test_similar_samples_get_neighbouring_ranks(tmp_path, limits):
 def test_the_bytes_of_a_shared_table_do_not_depend_on_the_threads(tmp_path):
     paths, contents = write_samples(tmp_path, family(40, 600)), []
     for threads in (1, 3):
-        with layout("shared"), tiny_tables(), dask.config.set(num_workers=threads):
+        with (
+            layout("shared"),
+            tiny_tables(),
+            mock.patch.object(survey, "_SHARD_SPANS", 10),
+            dask.config.set(num_workers=threads),
+        ):
             collection = build_collection(paths, tmp_path / f"{threads}.obk", partition_bits=2)
         contents.append(file_contents(collection.path / "partitions"))
     assert contents[0] == contents[1]
     assert sum(name.parts[-2:] == ("spans.zarr", "c.0.0") for name in contents[0]) > 1
+
+
+@pytest.mark.parametrize("name", ["classes", "shared"])
+def test_the_format_page_says_how_to_read_classes(tmp_path, name):
+    page = (Path(__file__).parents[2] / "docs" / "format.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
+    samples = family(12, 60) | {"other": [random_dna(50, 9)]}
+    with layout(name), tiny_tables(), mock.patch.object(survey, "_SHARD_SPANS", 2):
+        collection = build(tmp_path, samples, partition_bits=1)
+    rows, reader = expected_table(samples), Reader(collection.path)
+    assert {kmer: reader.lookup(kmer) for kmer in rows} == rows
+    found = [
+        names["row_of"](collection.path, 0, partition, row)
+        for partition, size in enumerate(collection._snapshot.manifest.layers[0].rows)
+        for row in range(size)
+    ]
+    assert [[row.get(n, 0) for n in range(13)] for row in found] == list(
+        dumped(collection).values()
+    )
 
 
 def test_classes_with_one_hash_stay_apart():

@@ -150,20 +150,43 @@ def undo_steps(classes: Classes, width: int) -> bool:
     return True
 
 
+@inline
+def _paint_ranks(row: np.ndarray, picks: Picks, start: int, stop: int, value: int) -> None:
+    for column in picks.columns[picks.before[start] : picks.before[stop]]:
+        row[column] = value
+
+
+@inline
+def _paint_row(classes: Classes, number: int, picks: Picks, row: np.ndarray) -> None:
+    """Columns are scattered, so a row of mostly ones is filled with them, then corrected."""
+    own, ones, done = range(classes.firsts[number], classes.stops[number]), 0, 0
+    for at in own:
+        start, stop, value = span_at(classes.spans, at)
+        ones += (stop - start) * (value == 1)
+    ground = signed(2 * ones > len(picks.before))
+    for column in range(len(row) * ground):
+        row[column] = 1
+    for at in own:
+        start, stop, value = span_at(classes.spans, at)
+        if ground:
+            _paint_ranks(row, picks, done, start, 0)
+        if value != ground:
+            _paint_ranks(row, picks, start, stop, value)
+        done = stop
+    if ground:
+        _paint_ranks(row, picks, done, len(picks.before) - 1, 0)
+
+
 @kernel
 def paint(classes: Classes, ids: np.ndarray, picks: Picks, rows: np.ndarray) -> None:
     """Write class ``ids[i]`` into row i, which starts as zeros."""
     for i in range(len(ids)):
-        row, number = rows[i], ids[i]
-        if i and number and number == ids[i - 1]:
-            above = rows[i - 1]
+        if i and ids[i] and ids[i] == ids[i - 1]:
+            row, above = rows[i], rows[i - 1]
             for column in range(len(row)):
                 row[column] = above[column]
-            continue
-        for at in range(classes.firsts[number], classes.stops[number]):
-            start, stop, value = span_at(classes.spans, at)
-            for column in picks.columns[picks.before[start] : picks.before[stop]]:
-                row[column] = value
+        else:
+            _paint_row(classes, signed(ids[i]), picks, rows[i])
 
 
 @kernel
