@@ -84,7 +84,7 @@ class Querying(Described):
         min_fraction : float
             Leave out the pairs in which a smaller share of the k-mers are hits.
         z : int, optional
-            A position is a hit only in a run of at least `z` that the sample has. By default, the
+            A position is a hit only among `z` in a row that the sample has. By default, the
             collection's own.
         best : bool
             Keep only each sequence's samples with the most hits.
