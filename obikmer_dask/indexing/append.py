@@ -60,7 +60,7 @@ def build(
         if stop_after == "scatter":
             return pipeline.draft, "scattered"
         columns = list(range(len(pipeline.draft.samples)))
-        record, samples = _index_files(pipeline, inputs, None, columns, bounds)
+        record, samples = _index_files(pipeline, None, columns, bounds)
         finished = Manifest(pipeline.draft.parameters, bounds, samples, [record])
         return pipeline.commit(finished), "indexed"
 
@@ -97,7 +97,7 @@ def add_files(
         warn_of_repeats(base.manifest.samples, added)
         if not is_resumed:
             inputs.scatter(pipeline, Manifest(base.parameters, chosen, added))
-        record, samples = _index_files(pipeline, inputs, base, columns, chosen)
+        record, samples = _index_files(pipeline, base, columns, chosen)
         return _commit_addition(change, session, pipeline, base, record, samples)
 
 
@@ -139,13 +139,9 @@ def _check_addable(base: Snapshot, other: Snapshot) -> None:
 
 
 def _index_files(
-    pipeline: Pipeline,
-    inputs: FileInputs,
-    base: Snapshot | None,
-    columns: list[int],
-    bounds: Bounds,
+    pipeline: Pipeline, base: Snapshot | None, columns: list[int], bounds: Bounds
 ) -> tuple[LayerRecord, list[Sample]]:
-    chosen = choose_bounds(pipeline, inputs, bounds)
+    chosen = choose_bounds(pipeline, bounds)
     record, spectra = pipeline.index(base, columns, chosen)
     warn_of_empty_samples(pipeline.draft, spectra)
     samples = counted(pipeline, spectra, chosen, bounds.max_count)

@@ -56,7 +56,7 @@ class FileInputs:
         """The inputs' part of a request. Streams are copied to files here."""
         if self._missing is not None:
             saved = saved_scatter(change)
-            if saved is None or saved["wording"] != self._wording:
+            if saved is None or saved["notes"]["wording"] != self._wording:
                 raise self._missing
             rows = change.job.request["inputs"]
         else:
@@ -89,18 +89,17 @@ class FileInputs:
         pairs = zip(self.samples(), self._plan.samples, strict=True)
         return [marked(sample, map(mark, planned.paths)) for sample, planned in pairs]
 
-    def origins(self, samples: int) -> list[Origin]:
-        """What the files tell of each sample. A job that resumes without them cannot know."""
+    def _origins(self) -> list[Origin]:
+        """What the files tell of each sample."""
+        plan = self._plan
         if self._per_record:
-            return [Origin(records=1)] * samples
-        if self._missing is not None:
-            return [Origin()] * samples
-        plan = getattr(self, "_plan", None) or plan_reading(self._files)
+            return [Origin(records=1)] * len(plan.samples)
         return list(map(Origin.of, plan.is_reads, plan.records, plan.bases))
 
     def scatter(self, pipeline: Pipeline, draft: Manifest) -> None:
         """Run the plan. Its tasks must all have read the same version of each file."""
-        pipeline.scatter(draft, scatter_input, enumerate(self._plan.tasks), wording=self._wording)
+        notes = {"wording": self._wording, "origins": self._origins()}
+        pipeline.scatter(draft, scatter_input, enumerate(self._plan.tasks), notes=notes)
         for path, version in _versions(self._versions).items():
             if version != self._versions[path]:
                 raise InputError(

@@ -47,6 +47,7 @@ class Pipeline:
     """
 
     draft: Manifest
+    notes: dict[str, Any]
 
     def __init__(self, change: Transaction, session: Session, request: Request) -> None:
         self._change, self._session, self._request = change, session, request
@@ -65,7 +66,7 @@ class Pipeline:
             return False
         self._begin(self._change.job.scratch)
         self.draft, self._seconds = Manifest.from_dict(saved["draft"]), saved["seconds"]
-        self._files = [ShuffleFile(**file) for file in saved["files"]]
+        self._files, self.notes = [ShuffleFile(**file) for file in saved["files"]], saved["notes"]
         self._change.mark("scattered")
         return True
 
@@ -81,10 +82,10 @@ class Pipeline:
         function: Callable[..., ShuffleFile],
         items: Iterable[Any],
         *args: Any,
-        wording: str = "",
+        notes: dict[str, Any] | None = None,
     ) -> None:
-        """Make a shuffle file of each item. `wording` is kept for whoever resumes."""
-        self.draft = draft
+        """Make a shuffle file of each item. `notes` are kept for whoever resumes."""
+        self.draft, self.notes = draft, notes or {}
         self._begin(self._session.scratch)
         self._change.unmark()
         self._change.publish_draft(draft)
@@ -93,7 +94,7 @@ class Pipeline:
             self._files = self._session.map("scatter", function, items, job, *args)
         files = [asdict(file) for file in self._files]
         saved = {"draft": draft.to_dict(), "files": files, "seconds": self._seconds}
-        replace_file(self._change.folder / _SCATTERED, to_json(saved | {"wording": wording}))
+        replace_file(self._change.folder / _SCATTERED, to_json(saved | {"notes": self.notes}))
         self._change.mark("scattered")
 
     def _count_job(self, bounds: np.ndarray) -> count.Count:

@@ -4,12 +4,11 @@ import operator
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import repeat
+from itertools import repeat, starmap
 
 import numpy as np
 
 from obikmer_dask.errors import ObikmerWarning, ParameterError
-from obikmer_dask.indexing.file_inputs import FileInputs
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.repeats import marked, marks_of
 from obikmer_dask.indexing.scatter_collection import Source
@@ -18,7 +17,7 @@ from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.query.scanning import partition_groups, weighted_classes
 from obikmer_dask.reading.inputs import MAX_SAMPLES
 from obikmer_dask.runtime.session import Session
-from obikmer_dask.stats.genome.threshold import choose_threshold
+from obikmer_dask.stats.genome.threshold import Origin, choose_threshold
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
 from obikmer_dask.store.snapshot import Snapshot
@@ -47,12 +46,12 @@ def check_sample_count(samples: int) -> None:
         raise ParameterError(f"{samples:,} samples are over the limit of {MAX_SAMPLES:,}")
 
 
-def choose_bounds(pipeline: Pipeline, inputs: FileInputs, bounds: Bounds) -> np.ndarray:
+def choose_bounds(pipeline: Pipeline, bounds: Bounds) -> np.ndarray:
     """The draft's samples × (least, most) counts. Choosing them takes a pass that only counts."""
     chosen = np.full((len(pipeline.draft.samples), 2), bounds.max_count or MAX_COUNT)
     if bounds.min_count == "auto":
         spectra = pipeline.count().each(len(chosen))
-        k, origins = pipeline.draft.parameters.k, inputs.origins(len(chosen))
+        k, origins = pipeline.draft.parameters.k, starmap(Origin, pipeline.notes["origins"])
         chosen[:, 0], doubts = zip(*map(choose_threshold, spectra, repeat(k), origins), strict=True)
         _warn_of_doubts(pipeline.draft.labels, doubts)
     else:

@@ -121,6 +121,7 @@ def test_reads_without_a_valley_are_named_even_on_resuming(tmp_path, record):
     path = tmp_path / "skim.txt"
     path.write_text("".join(record.format(text[n : n + 100]) for n in range(0, 99_900, 60)))
     build_collection({"skim": path}, tmp_path / "c", min_count="auto", stop_after="scatter")
+    path.unlink()
     with pytest.warns(ObikmerWarning, match="sample 'skim' keeps all its 99,910 k-mers"):
         assert len(build_collection({"skim": path}, tmp_path / "c", min_count="auto")) == 99_910
 
