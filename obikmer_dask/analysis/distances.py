@@ -78,15 +78,16 @@ def _overlaps(partitions: list[int], snapshot: Snapshot, gap: Gap) -> np.ndarray
             check_cancelled()
             add_rectangles(classes, numbers, weights, roots, rises)
         ragged = np.flatnonzero(is_ragged).astype(np.uint32)
-        for numbers in np.split(ragged, range(step, len(ragged), step)):
+        for first in range(0, len(ragged), step):
             check_cancelled()
-            rows = np.zeros((len(numbers), width), bool if gap is Gap.PRESENCE else np.uint32)
-            paint(classes, numbers, by_rank, rows)
+            own = ragged[first : first + step]
+            rows = np.zeros((len(own), width), bool if gap is Gap.PRESENCE else np.uint32)
+            paint(classes, own, by_rank, rows)
             if gap.is_squared:
-                pairs.add_products(rows, weights[numbers], deviants, overlaps, roots)
+                pairs.add_products(rows, weights[own], deviants, overlaps, roots)
             else:
                 values = rows.view(np.uint8) if gap is Gap.PRESENCE else rows
-                pairs.add_lengths(values, weights[numbers], deviants, overlaps, tile)
+                pairs.add_lengths(values, weights[own], deviants, overlaps, tile)
     if not gap.is_squared:
         pairs.flush_tile(tile, overlaps)
     add_rises(rises, np.zeros((width + 2, rises.shape[1]), np.int64), overlaps.reshape(rises.shape))

@@ -72,7 +72,7 @@ class Identifying(Described):
                 message = f"{counted[0].name}: its counts play no part in mean_depth"
                 warnings.warn(message, ObikmerWarning, stacklevel=3)
             seen, occurrences = seen_kmers(session, snapshot, tasks)
-        sizes = [sample.distinct_kmers for sample in snapshot.manifest.samples]
+        sizes = [sample.distinct_kmers or 0 for sample in snapshot.manifest.samples]
         return {
             "kmers_seen": seen,
             "fraction": seen / np.maximum(sizes if snapshot.steps else len(self), 1),

@@ -72,7 +72,7 @@ class Session:
         stage: str,
         function: Callable[..., Result],
         items: Iterable[Any],
-        consume: Callable[[Result], None],
+        consume: Callable[[Result], object],
         *args: Any,
         bar: bool = True,
     ) -> None:
@@ -101,7 +101,7 @@ class Session:
         return result
 
     def _run(
-        self, stage: str, work: Work, items: list[Any], consume: Callable[[Any], None], bar: bool
+        self, stage: str, work: Work, items: list[Any], consume: Callable[[Any], object], bar: bool
     ) -> None:
         if items:
             display = self._display if bar else Display(False)
@@ -109,7 +109,7 @@ class Session:
                 self._runner.run(stage, work, items, advance, _in_order(consume))
 
 
-def _in_order(consume: Callable[[Any], None]) -> Callable[[int, Any], None]:
+def _in_order(consume: Callable[[Any], object]) -> Callable[[int, Any], None]:
     """Hold back each numbered result until those before it have been consumed."""
     early: dict[int, Any] = {}
     due = 0

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ctypes import CDLL, c_int64
 from pathlib import Path
+from typing import Self
 
 import google_crc32c
 import numpy as np
@@ -72,7 +73,7 @@ class OutputFile:
         if _sync_file_range is not None:
             _sync_file_range(self._file.fileno(), c_int64(0), c_int64(0), _START_WRITING)
 
-    def __enter__(self) -> "OutputFile":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:

@@ -107,7 +107,7 @@ def test_changes(tmp_path):
         ("info nowhere", 1, "nowhere is not a collection"),
         ("dump c -o nowhere/out.tsv", 1, "nowhere/out.tsv"),
         ("query c 0.fa -o 0.fa", 2, "is also an input"),
-        ("build 0.fa -o d -k 99", 2, "k must be from 5 to 31"),
+        ("build 0.fa -o d -k 99", 2, "k must be from 5 to 63"),
         ("build 0.fa -o d --memory 1MB", 2, "at least"),
         ("lookup c ACGT", 1, "4 bases, not 21"),
         ("spectrum c s9", 2, "no sample 's9'"),

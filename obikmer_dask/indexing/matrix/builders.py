@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,7 @@ SENT_CLASSES, STAGED_RUNS = "classes", "runs"
 """The bundles that a partition leaves beside its layer, for a shared table."""
 
 _RUN_BATCH = 1 << 16
+_NO_BAND = -1, np.zeros(0, RUN)
 
 
 class MatrixBuilder(ExitStack):
@@ -99,7 +101,7 @@ class DenseBuilder(MatrixBuilder):
 class _ClassBuilder(MatrixBuilder):
     """Numbers the rows' classes. The numbers are then a matrix of one column."""
 
-    def __enter__(self) -> "_ClassBuilder":
+    def __enter__(self) -> Self:
         self._ranks, self._dictionary = np.argsort(self._plan.order or []), Dictionary()
         self._numbered = 0  # classes before those of the dictionary
         return self
@@ -126,13 +128,13 @@ class _ClassBuilder(MatrixBuilder):
     def _runs(self, rows: int) -> Iterator[np.ndarray]:
         """The length and class number of each run, for every band."""
         filled = self._bands()
-        number, runs = next(filled, (None, None))
+        number, runs = next(filled, _NO_BAND)
         step = 1 << classes.BAND_BITS
         for first in range(0, rows, step):
             band = self._workspace.zeros("numbers", (min(step, rows - first), 1), np.uint32)
             if number == first // step:
                 paint_counts(runs, first, MAX_COUNT, band)
-                number, runs = next(filled, (None, None))
+                number, runs = next(filled, _NO_BAND)
             edges = run_edges(band)
             yield np.column_stack([np.diff(edges), band[edges[:-1]]])
 
@@ -140,7 +142,7 @@ class _ClassBuilder(MatrixBuilder):
 class OwnTableBuilder(_ClassBuilder):
     """The table is the partition's own, in the order of the rows that first have each class."""
 
-    def __enter__(self) -> _ClassBuilder:
+    def __enter__(self) -> Self:
         self._table = self.enter_context(classes.TableWriter(self._folder))
         return super().__enter__()
 
@@ -160,7 +162,7 @@ class SharedTableBuilder(_ClassBuilder):
     each shard the numbers of the classes sent there, then the runs of each band.
     """
 
-    def __enter__(self) -> _ClassBuilder:
+    def __enter__(self) -> Self:
         self._sent = self.enter_context(BundleWriter(self._folder.parent / SENT_CLASSES))
         self._numbers: list[list[np.ndarray]] = [[] for _ in range(self._plan.shards)]
         return super().__enter__()

@@ -21,7 +21,7 @@ _MULTIPLIER = uint64(0x9E3779B97F4A7C15)
 class Joins(NamedTuple):
     """The classes of a batch, by id. Id 0 is the empty class."""
 
-    count: np.ndarray  # one item
+    made: np.ndarray  # one item
     slots: np.ndarray  # open addressing, for the ids that the layer in hand has made
     parents: np.ndarray
     numbers: np.ndarray  # in that layer
@@ -37,11 +37,11 @@ def _id_of(joins: Joins, parent: int, number: int) -> int:
         if joins.numbers[known] == number and joins.parents[known] == parent:
             return known
         slot += ONE
-    new = joins.count[0]
+    new = joins.made[0]
     if new == len(joins.parents):
         return 0
     joins.slots[slot & mask], joins.parents[new], joins.numbers[new] = new, parent, number
-    joins.count[0] += 1
+    joins.made[0] += 1
     return new
 
 

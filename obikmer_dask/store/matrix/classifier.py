@@ -134,10 +134,10 @@ class Classifier:
         firsts[0] = stops[0] = used = 0
         joined = Classes(firsts, stops, workspace.empty("joined", (self._spans, 3), np.uint32))
         for step, ranks in zip(self._steps[::-1], snapshot.ranks.by_step[::-1], strict=True):
-            first = int(joins.count[0])
+            first = int(joins.made[0])
             if not self._join(step, found, joins, ids):
                 return None
-            new = first + np.argsort(joins.numbers[first : joins.count[0]])
+            new = first + np.argsort(joins.numbers[first : joins.made[0]])
             numbers, in_step = joins.numbers[new], not step.record.accumulates
             for block, inside, base in step.blocks(numbers):
                 own = new[inside], numbers[inside] - base
@@ -145,7 +145,7 @@ class Classifier:
                     used := spell_out(*own, block, ranks, in_step, joins.parents, joined, used)
                 ) < 0:
                     return None
-        joined = Classes(firsts[: joins.count[0]], stops[: joins.count[0]], joined.spans[:used])
+        joined = Classes(firsts[: joins.made[0]], stops[: joins.made[0]], joined.spans[:used])
         if not any(step.record.accumulates for step in self._steps):
             return joined
         room = workspace.empty("added up", (self._spans, 3), np.uint32)

@@ -1,6 +1,6 @@
 """The dense layout: a cell for every row and sample, a band of whole rows to a chunk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from obikmer_dask.store.layer import Layer
 from obikmer_dask.store.matrix.shard import ShardWriter
 from obikmer_dask.store.matrix.step import Step, size_of, stretches_of
 
-Bands = Iterable[tuple[int, np.ndarray]]
+Bands = Iterator[tuple[int, np.ndarray]]
 """Each band that is not all zeros: its number and its runs, by increasing number."""
 
 _BAND_CELLS_BITS = 19  # a band of bytes then fits the second-level cache

@@ -18,7 +18,7 @@ class Ranks:
 
     def __init__(self, steps: Sequence[LayerRecord]) -> None:
         orders = [np.array(step.columns)[step.order or slice(None)] for step in steps]
-        listed = np.concatenate(orders or [[0]])
+        listed = np.concatenate(orders or [np.zeros(1, np.int64)])
         self.samples = listed[np.sort(np.unique(listed, return_index=True)[1])]
         self.of_sample = np.argsort(self.samples)
         self.by_step = [self.of_sample[order] for order in orders]
