@@ -4,12 +4,14 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import TEMPORARY_PREFIX, remove_abandoned, sync, temporary_beside
 from obikmer_dask.store.job import TOKEN
 from obikmer_dask.store.manifest import Manifest
+from obikmer_dask.store.overlap import overlapped, thin_out
 
 _PARTITION = re.compile(r"part_(\d{5})")
 _LAYER = re.compile(r"layer_(\d+)")
@@ -22,14 +24,15 @@ def sweep(root: Path, kept: Manifest | None) -> None:
     sync(root)  # no crash may bring back a manifest whose files have gone
     for temporary in _entries(root, _TEMPORARY):
         remove_abandoned(temporary, tries=1)
-    for path in (
+    unnamed = [
         *_unnamed_layers(root / layout.PARTITIONS, kept),
         *_unnamed_spectra(root / layout.SPECTRA, kept),
         *_entries(root / layout.SPECTRA, _TEMPORARY),
         *_entries(root / layout.WORK, _TEMPORARY),
-    ):
-        clear(root, path)
+    ]
+    overlapped(partial(clear, root), unnamed)
     for staged in _entries(root / layout.WORK, TOKEN):
+        thin_out(staged)
         if not remove_abandoned(staged):
             clear(root, staged)
 

@@ -26,6 +26,7 @@ from obikmer_dask.store.files import (
 from obikmer_dask.store.job import Job, job_file, read_job, write_job
 from obikmer_dask.store.lock import locked
 from obikmer_dask.store.manifest import FORMAT_VERSION, Manifest, read_manifest, write_manifest
+from obikmer_dask.store.overlap import overlapped, thin_out
 
 _SPOOL = "spool"
 
@@ -166,8 +167,7 @@ class Transaction:
                 if staged[number].exists() or not target.exists():  # else moved by an earlier try
                     clear(self.root, target)
                     os.rename(staged[number], target)
-            for number in staged:
-                sync(targets[number].parent)
+            overlapped(sync, [targets[number].parent for number in staged])
             sync(self.root / layout.PARTITIONS)
 
     def commit(self, manifest: Manifest) -> Manifest:
@@ -198,6 +198,7 @@ class Transaction:
         if self.is_first:
             self.unmark()
         if self.pending is not None:
+            thin_out(self.scratch)
             remove_abandoned(self.scratch)
         sweep(self.root, None if self.is_first else self.manifest)
 

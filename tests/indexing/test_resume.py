@@ -166,11 +166,13 @@ def test_min_count_is_chosen_after_counting_without_the_inputs(run, inputs, root
     assert sorted(os.listdir(root)) == FINISHED
 
 
-@pytest.mark.parametrize("pattern", ["part_", "layer_0", "sample_"])
+@pytest.mark.parametrize(
+    ("pattern", "skip"), [("part_", 1), ("layer_0", 1), ("spectra.0.bin", 0), ("count.done", 0)]
+)
 @pytest.mark.parametrize("min_count", [2, 3])
 @pytest.mark.filterwarnings("ignore:no k-mer of sample")
-def test_work_under_other_bounds_is_not_used(run, inputs, tmp_path, pattern, min_count):
-    kill(at_rename(pattern, skip=1), run)
+def test_work_under_other_bounds_is_not_used(run, inputs, tmp_path, pattern, skip, min_count):
+    kill(at_rename(pattern, skip), run)
     fresh = build_collection(inputs, tmp_path / "d.obk", partition_bits=2, min_count=min_count)
     assert contents(run(min_count=min_count).path) == contents(fresh.path)
 
