@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint32, uint64
 
 from obikmer_dask.kernels.bits.intrinsics import leading_zeros, load_word, popcount, trailing_zeros
+from obikmer_dask.kernels.bits.selecting import select
 from obikmer_dask.kernels.bits.words import ONE, low_bits, pack, read_packed, signed
 from obikmer_dask.kernels.jit import inline, kernel
 
@@ -18,8 +19,6 @@ RANGES = np.dtype([(name, "<i8") for name in ("count", "items", "bits", "samples
 
 _SAMPLE_BITS = 4
 _WINDOW = 56  # bits that one load gives at any position
-_BYTES = uint64(0x0101010101010101)
-_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, stable=True).astype(np.uint8)
 
 
 class Ranges(NamedTuple):
@@ -70,33 +69,22 @@ def _window(ranges: Ranges, position: int) -> uint64:
 
 
 @inline
-def _select(word: uint64, skipped: int) -> int:
-    """Where the set bit is that has so many below it (Vigna, 2008)."""
-    counts = word - (word >> 1 & _BYTES * uint64(0x55))
-    counts = (counts & _BYTES * uint64(0x33)) + (counts >> 2 & _BYTES * uint64(0x33))
-    sums = (counts + (counts >> 4) & _BYTES * uint64(0x0F)) * _BYTES  # up to each byte
-    shift = 8 * popcount((uint64(skipped | 0x80) * _BYTES - sums) & _BYTES << 7) & 63
-    inside = skipped - signed(sums << 8 >> shift) & 7
-    return shift + signed(_SET_BITS[word >> shift & low_bits(8), uint64(inside)])
-
-
-@inline
 def range_at(ranges: Ranges, number: int) -> tuple[int, int]:
     """The first item of a range and the one after its last: within the items, whatever the bits."""
     skipped, last = number & (1 << _SAMPLE_BITS) - 1, ranges.size + ranges.items
     sample = read_packed(ranges.data, ranges.samples, ranges.width, number >> _SAMPLE_BITS)
-    position = min(sample + number - skipped, last)
+    position = min(sample, ranges.items) + number - skipped
     word = _window(ranges, position)
     while popcount(word) <= skipped and position < last:
         position, skipped = position + _WINDOW, skipped - popcount(word)
         word = _window(ranges, position)
-    position = following = min(position + _select(word, skipped), last)
-    word = _window(ranges, following + 1)
-    while not word and following < last:
-        following += _WINDOW
-        word = _window(ranges, following + 1)
-    stop = min(max(following + trailing_zeros(word) - number, 0), ranges.items)
-    return min(max(position - number, 0), stop), stop
+    inside = select(word, skipped)
+    start, word = position + inside - number, word & ~ONE << inside
+    while not word and position < last:
+        position += _WINDOW
+        word = _window(ranges, position)
+    stop = min(uint64(position + trailing_zeros(word) - number - 1), uint64(ranges.items))
+    return signed(min(uint64(start), stop)), signed(stop)
 
 
 @inline

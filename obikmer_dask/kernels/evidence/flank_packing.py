@@ -52,10 +52,10 @@ def _pack(scheme: Scheme, out: Sorted) -> int:
         out.shapes[path], out.starts[path] = shape_of(flanks, scheme), row
         out.routes[groups], out.groups[groups] = way, path
         groups, previous = groups + uint64(way != previous), way
-        places, step = out.places[signed(uint32(record[EXTRA])) :], 1 - 2 * flanks.is_flipped
-        first = choose(flanks.is_flipped, row + length - 1, row)
+        places = out.places[uint32(record[EXTRA]) :]
+        first = choose(flanks.step < 0, row + length - 1, row)
         for j in range(length):
-            places[j] = first + step * j
+            places[j] = first + flanks.step * j
         row += length
     out.starts[len(out.keys)], out.groups[groups] = row, len(out.keys)
     return signed(groups)

@@ -23,6 +23,7 @@ from obikmer_dask.kernels.evidence.flanks import (
     FlankData,
     Flanks,
     Paths,
+    block_row,
     flanks_at,
     flanks_of,
     paths_of,
@@ -47,6 +48,7 @@ from obikmer_dask.kernels.sequence.superkmer import (
 )
 
 _OWNERS, _FIRSTS, _STOPS, _WANTED = range(4)  # rows of `Search.indices`
+_LEFTS, _RIGHTS, _LENGTHS = range(3)  # rows of `Search.words`
 
 
 @inline
@@ -102,7 +104,6 @@ def _find_paths(paths: Paths, piece: np.void, search: Search, probes: int) -> No
         first, stop = range_at(groups, group)
         at[_FIRSTS, i], at[_STOPS, i] = first + group, stop + group + 1
         block = first + group >> BLOCK_BITS
-        prefetch(data, paths.shapes + ((block << BLOCK_BITS) * paths.shape_width >> 3))
         prefetch(data, paths.shapes + ((first + group) * paths.shape_width >> 3))
         prefetch(data, paths.block_rows + (block * width_of(paths.rows) >> 3))
     for i in range(probes):
@@ -110,6 +111,26 @@ def _find_paths(paths: Paths, piece: np.void, search: Search, probes: int) -> No
         byte = paths.flanks + (position_of(paths, at[_FIRSTS, i], row) >> 2)
         prefetch(paths.layer.flanks, byte)
         prefetch(paths.layer.flanks, byte + 32)
+
+
+@inline
+def _turn(probes: np.ndarray, search: Search, count: int, scheme: Scheme) -> None:
+    """Note the flanks of each, in a loop that vectorises."""
+    lefts, rights, lengths = search.words[_LEFTS], search.words[_RIGHTS], search.words[_LENGTHS]
+    for i in range(count):
+        probe = probes[uint64(search.indices[_OWNERS, i])]
+        lefts[i], rights[i] = probe[HEAD], probe[TAIL]
+    for i in range(count):
+        flanks = flanks_of(lefts[i], rights[i], tag_of(rights[i]) >> CELL_BITS, scheme)
+        lefts[i], rights[i] = flanks.left, flanks.right
+        lengths[i] = flanks.step << 16 | flanks.left_length << 8 | flanks.right_length
+
+
+@inline
+def _turned(search: Search, i: int) -> Flanks:
+    lengths = signed(search.words[_LENGTHS, i])
+    bases = search.words[_LEFTS, i], search.words[_RIGHTS, i]
+    return Flanks(*bases, lengths >> 8 & 255, lengths & 255, lengths >> 16)
 
 
 @inline
@@ -126,42 +147,40 @@ def _compare(
     They are given as the first, its row, and the one after the last.
     """
     first, row, stop = candidates
-    last = query.left_length + query.right_length - paths.gap  # of the query's k-mers
+    position, falls = position_of(paths, first, row), query.step >> 1  # a mask: LLVM would branch
     for path in range(first, stop):
         left_length, length = shape_at(paths, path)
-        if not 0 < length <= paths.rows - row:  # only in a damaged file
+        if row < 0 or row + length > paths.rows:  # only in a damaged file
             return
         right_length = paths.gap + length - 1 - left_length
-        left, right = flanks_at(paths, position_of(paths, path, row), right_length, query.left)
+        left, right = flanks_at(paths, position, right_length, query.left)
         before = min(trailing_zeros(left ^ query.left) >> 1, left_length, query.left_length)
         after = min(leading_zeros(right ^ query.right) >> 1, right_length, query.right_length)
         if before + after >= paths.gap:
-            lowest = choose(
-                query.is_flipped, query.right_length - after, query.left_length - before
-            )
+            lowest = (query.right_length - after) & falls | (query.left_length - before) & ~falls
             mask = low_bits(before + after - paths.gap + 1) << (start + lowest)
-            origin = paths.first_row + row + left_length - query.left_length
-            origin += choose(query.is_flipped, start + last, -start)
-            report(search, record, mask, origin, 1 - 2 * query.is_flipped)
+            origin = row + left_length - query.left_length - query.step * start
+            origin += (query.left_length + query.right_length - paths.gap) & falls
+            report(search, record, mask, paths.first_row + origin, query.step)
             if not search.pending[record]:
                 return
-        row += length
+        row, position = row + length, position + left_length + right_length
 
 
 @inline
 def _block_of(
-    paths: Paths, piece: np.void, kmer: Word, first: int, stop: int
+    paths: Paths, piece: np.void, kmer: Word, group: tuple[int, int, int]
 ) -> tuple[int, int, int]:
     """The paths of a heavy group that may hold a canonical k-mer, as `_compare` takes them."""
-    function = function_of(paths.layer.mphf, piece["kmer_hash"])
+    function, (first, row, stop) = function_of(paths.layer.mphf, piece["kmer_hash"]), group
     if not function.keys:
         return 0, 0, 0
     hashed = hash_key(kmer, function.seed)
     slot = slot_of(function, hashed, bucket_of(hashed, function.buckets))
     further = read_packed(paths.layer.mphf, piece["values"], piece["value_width"], slot)
     block = min((first >> BLOCK_BITS) + further, stop - 1 >> BLOCK_BITS)
-    first = max(block << BLOCK_BITS, first)
-    return first, row_at(paths, first), min(block + 1 << BLOCK_BITS, stop)
+    row = choose(block << BLOCK_BITS > first, block_row(paths, block), row)
+    return max(block << BLOCK_BITS, first), row, min(block + 1 << BLOCK_BITS, stop)
 
 
 @inline
@@ -177,38 +196,35 @@ def _next_occurrence(probe: np.ndarray, minimizer: uint32, start: int, scheme: S
 
 @inline
 def _claim(
-    paths: Paths,
-    piece: np.void,
-    search: Search,
-    probe: np.ndarray,
-    group: tuple[int, int, int],
-    scheme: Scheme,
+    paths: Paths, piece: np.void, search: Search, probe: np.ndarray, i: int, scheme: Scheme
 ) -> None:
     """Lay a probe on its group, by each occurrence of the minimizer if a path has several."""
-    head, tail, k, record = probe[HEAD], probe[TAIL], scheme.k, record_of(probe)
-    base, searched = tag_of(tail) >> CELL_BITS, 0
-    first, _, stop = group
-    while base >= 0:
-        start = max(base - (k - scheme.m), 0)  # these k-mers hold that occurrence
-        length = min(length_of(tail), base + 1) - start
-        part_head, part_tail = excerpt(head, tail, start, length, k)
-        query = flanks_of(part_head, part_tail, base - start, scheme)
-        if stop - first <= MOST_PATHS:
-            _compare(paths, search, record, query, start, group)
+    k, at, record, query = scheme.k, search.indices, record_of(probe), _turned(search, i)
+    group = at[_FIRSTS, i], at[_WANTED, i], at[_STOPS, i]
+    untried, start, base = mask_of(probe), 0, -1
+    while True:
+        if group[2] - group[0] <= MOST_PATHS:
+            candidates, untried = group, ZERO
         else:
-            untried = mask_of(probe) & low_bits(length) << start & uint64(search.pending[record])
-            while untried:
-                kmer = canonical(kmer_of(head, tail, trailing_zeros(untried), k), k)
-                block = _block_of(paths, piece, kmer, first, stop)
-                _compare(paths, search, record, query, start, block)
-                untried &= untried - ONE & uint64(search.pending[record])
-        if not mask_of(probe) & uint64(search.pending[record]):
+            kmer = canonical(kmer_of(probe[HEAD], probe[TAIL], trailing_zeros(untried), k), k)
+            candidates, untried = _block_of(paths, piece, kmer, group), untried & untried - ONE
+        _compare(paths, search, record, query, start, candidates)
+        pending = mask_of(probe) & uint64(search.pending[record])
+        if not pending:
             return
-        minimizer = _minimizer_of(search, probe)
-        if not piece["repeats"] >> (route(minimizer) & 63) & ONE:
-            return
-        base = _next_occurrence(probe, minimizer, searched, scheme)
-        searched = base + 1
+        untried &= pending
+        while not untried:
+            minimizer = _minimizer_of(search, probe)
+            if not piece["repeats"] >> (route(minimizer) & 63) & ONE:
+                return
+            base = _next_occurrence(probe, minimizer, base + 1, scheme)
+            if base < 0:
+                return
+            start = max(base - (k - scheme.m), 0)  # these k-mers hold that occurrence
+            length = min(length_of(probe[TAIL]), base + 1) - start
+            head, tail = excerpt(probe[HEAD], probe[TAIL], start, length, k)
+            query = flanks_of(head, tail, base - start, scheme)
+            untried = pending & low_bits(length) << start
 
 
 @kernel
@@ -223,6 +239,6 @@ def probe_flanks(
             batch, paths = probes[start : min(start + BATCH, stop)], paths_of(layer, piece, scheme)
             count = _find_groups(layer, piece, search, _find_buckets(layer, piece, batch, search))
             _find_paths(paths, piece, search, count)
+            _turn(batch, search, count, scheme)
             for i in range(count):
-                group = at[_FIRSTS, i], at[_WANTED, i], at[_STOPS, i]
-                _claim(paths, piece, search, batch[uint64(at[_OWNERS, i])], group, scheme)
+                _claim(paths, piece, search, batch[uint64(at[_OWNERS, i])], i, scheme)

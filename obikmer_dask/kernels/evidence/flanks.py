@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from obikmer_dask.kernels.bits.intrinsics import choose, load_like
+from obikmer_dask.kernels.bits.intrinsics import choose, load_like, load_word
 from obikmer_dask.kernels.bits.ranges import RANGES, ranges_of, read_bounds, width_of
 from obikmer_dask.kernels.bits.wide import Word, bits_in, by_width, like, ones_like
 from obikmer_dask.kernels.bits.words import low_bits, read_packed, signed
@@ -81,6 +81,8 @@ class Paths(NamedTuple):
     block_rows: int
     first_row: int
     rows: int
+    size: int
+    longest: int  # the k-mers of a path that lacks no base
     gap: int  # the bases of a k-mer that are not in the core
 
 
@@ -91,15 +93,15 @@ class Flanks(NamedTuple):
     right: Word  # its first base highest
     left_length: int
     right_length: int
-    is_flipped: bool
+    step: int  # -1 if that is the other strand, else 1
 
 
 @cache
 def shape_table(k: int, m: int) -> np.ndarray:
-    """By shape, the bases of the left flank and the k-mers. Codes that mean nothing get zeros."""
+    """By shape, the bases that both flanks lack, and the left. Unused codes count as 0."""
     missing, missing_left = np.tril_indices(k - m + 1)
     table = np.zeros((1 << (len(missing) - 1).bit_length(), 2), np.uint8)
-    table[: len(missing)] = np.stack([k - min(m, CORE) - missing_left, k - m + 1 - missing], 1)
+    table[: len(missing)] = np.stack([missing, missing_left], 1)
     return table
 
 
@@ -127,32 +129,54 @@ def flanks_of(head: Word, tail: Word, base: int, scheme: Scheme) -> Flanks:
         choose(is_flipped, reverse_complement(left, bits >> 1), right),
         choose(is_flipped, after, base) + beyond,
         choose(is_flipped, base, after),
-        is_flipped,
+        1 - 2 * is_flipped,
     )
 
 
 @inline
 def paths_of(layer: FlankData, piece: np.void, scheme: Scheme) -> Paths:
     shapes = piece["shapes"], width_of(len(layer.shape_table) - 1)
-    rows = piece["block_rows"], piece["first_row"], piece["rows"]
-    return Paths(layer, piece["flanks"], *shapes, *rows, scheme.k - min(scheme.m, CORE))
+    rows = piece["block_rows"], piece["first_row"], piece["rows"], piece["paths"]
+    sizes = scheme.k - scheme.m + 1, scheme.k - min(scheme.m, CORE)
+    return Paths(layer, piece["flanks"], *shapes, *rows, *sizes)
 
 
 @inline
 def shape_at(paths: Paths, path: int) -> tuple[int, int]:
     """The bases of a path's left flank, and its k-mers."""
+    table = paths.layer.shape_table
     shape = uint64(read_packed(paths.layer.minimizers, paths.shapes, paths.shape_width, path))
-    return signed(paths.layer.shape_table[shape, 0]), signed(paths.layer.shape_table[shape, 1])
+    return paths.gap - signed(table[shape, 1]), paths.longest - signed(table[shape, 0])
+
+
+@inline
+def _missing_in_four(paths: Paths, first: int, count: int) -> int:
+    """The bases that up to four paths lack. The shapes after them are read as 0, which lacks none."""
+    width, missing = paths.shape_width, 0
+    word = load_word(paths.layer.minimizers, paths.shapes + (first * width >> 3))
+    word = word >> (first * width & 7) & low_bits(count * width)
+    for _ in range(4):
+        missing += signed(paths.layer.shape_table[word & low_bits(width), 0])
+        word >>= width
+    return missing
+
+
+@inline
+def block_row(paths: Paths, block: int) -> int:
+    """The first row of a block."""
+    return read_packed(paths.layer.minimizers, paths.block_rows, width_of(paths.rows), block)
 
 
 @inline
 def row_at(paths: Paths, path: int) -> int:
-    """The first row of a path."""
-    block = path >> BLOCK_BITS
-    row = read_packed(paths.layer.minimizers, paths.block_rows, width_of(paths.rows), block)
-    for earlier in range(block << BLOCK_BITS, path):
-        row += shape_at(paths, earlier)[1]
-    return row
+    """The first row of a path, counted from the nearer end of its block with no branch."""
+    block = path + 8 >> BLOCK_BITS
+    end = min(block << BLOCK_BITS, paths.size)
+    row = choose(end == paths.size, paths.rows, block_row(paths, block))
+    first, count = min(path, end), abs(path - end)
+    kmers = count * paths.longest - _missing_in_four(paths, first, min(count, 4))
+    kmers -= _missing_in_four(paths, first + 4, max(count - 4, 0))
+    return row + choose(path < end, -kmers, kmers)
 
 
 @inline
@@ -164,8 +188,10 @@ def position_of(paths: Paths, path: int, row: int) -> int:
 @inline
 def _bases_at(paths: Paths, position: int, model: Word) -> Word:
     data, byte, shift = paths.layer.flanks, paths.flanks + (position >> 2), 2 * (position & 3)
-    following = like(model, data[uint64(byte + (bits_in(model) >> 3))])
-    return load_like(data, byte, model) >> shift | following << 1 << (bits_in(model) - 1 - shift)
+    bases, bits = load_like(data, byte, model) >> shift, bits_in(model)
+    if 2 * paths.gap + 6 > bits:  # only with m = 1 may a flank reach one more byte
+        bases |= like(model, data[uint64(byte + (bits >> 3))]) << 1 << (bits - 1 - shift)
+    return bases
 
 
 @inline
@@ -207,7 +233,7 @@ def _read_paths(
     beyond, longest = max(scheme.m - CORE, 0), by_width(records, MAX_KMERS, MAX_WIDE_KMERS)
     for path in range(len(records)):
         before, length = shape_at(paths, path)
-        if not 0 < length <= min(longest, paths.rows - row):
+        if length > min(longest, paths.rows - row):
             return False
         inside = paths.gap - before  # the bases of the right flank in the first k-mer
         left, right = flanks_at(paths, position_of(paths, path, row), inside + length - 1, records)

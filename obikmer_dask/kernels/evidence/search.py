@@ -132,7 +132,7 @@ def report(search: Search, record: uint64, mask: uint64, row: int, step: int) ->
         if bits_in(search.records) > 64:
             length = min(length, LONGEST_HIT)
         mask &= ~low_bits(start + length)
-        lowest = choose(step > 0, start, start + length - 1)
+        lowest = start + (length - 1 & step >> 1)  # the last if it falls; LLVM would branch
         hit = search.hits[uint64(search.hit_count[0])]
         hit.row, hit.origin = row + step * lowest, uint32(search.records[record, EXTRA])
         hit.offset, hit.length, hit.step = lowest, length, step
