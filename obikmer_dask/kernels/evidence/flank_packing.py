@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy import int64, uint32, uint64
 
-from obikmer_dask.kernels.bits.intrinsics import choose, popcount
+from obikmer_dask.kernels.bits.intrinsics import popcount
 from obikmer_dask.kernels.bits.wide import Word, bits_in, by_width, ones_like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, low_bits, signed
 from obikmer_dask.kernels.evidence.flanks import flanks_of, shape_of
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, CORE, Scheme, route
 from obikmer_dask.kernels.sequence.routing import find_minimizers, locate_found
-from obikmer_dask.kernels.sequence.superkmer import EXTRA, HEAD, TAIL, length_of, tag_of
+from obikmer_dask.kernels.sequence.superkmer import HEAD, TAIL, length_of, tag_of
 from obikmer_dask.workspace import Workspace
+
+_PLACES, _WIDE_PLACES = 24, 56  # whole vectors that cover the k-mers of a record
 
 
 class Sorted(NamedTuple):
@@ -29,6 +31,15 @@ class Sorted(NamedTuple):
     places: np.ndarray  # the row of each k-mer along the paths as they were given
 
 
+class _Parts(NamedTuple):
+    """By record."""
+
+    lefts: np.ndarray  # the flanks, each with its last base lowest
+    rights: np.ndarray
+    notes: np.ndarray  # from the top: step (32 bits), shape (16), and the flanks' lengths
+    rows: np.ndarray
+
+
 @inline
 def _append(words: np.ndarray, position: int, bases: Word) -> None:
     word, shift = uint64(position >> by_width(words, 5, 6)), 2 * position & bits_in(words) - 1
@@ -37,28 +48,47 @@ def _append(words: np.ndarray, position: int, bases: Word) -> None:
 
 
 @kernel
-def _pack(scheme: Scheme, out: Sorted) -> int:
-    """Fill in all that follows from the records and the keys. Return the number of groups."""
+def _part(records: np.ndarray, scheme: Scheme, parts: _Parts) -> None:
+    for i in range(len(records)):
+        parts.lefts[i], parts.rights[i] = records[i, HEAD], records[i, TAIL]
+    for i in range(len(records)):  # in place, so that it vectorises
+        head, tail = parts.lefts[i], parts.rights[i]
+        flanks = flanks_of(head, tail, tag_of(tail) >> CELL_BITS, scheme)
+        parts.lefts[i] = flanks.left & ones_like(head, 2 * flanks.left_length)
+        parts.rights[i] = flanks.right >> 1 >> (bits_in(head) - 1 - 2 * flanks.right_length)
+        lengths = flanks.left_length << 8 | flanks.right_length
+        parts.notes[i] = flanks.step << 32 | shape_of(flanks, scheme) << 16 | lengths
+
+
+@kernel
+def _pack(parts: _Parts, gap: int, out: Sorted) -> int:
+    """Fill in all that follows from the parts and the keys. Return the number of groups."""
     row, position, groups, previous = 0, 0, ZERO, -1
     for path in range(len(out.keys)):
-        record, way = out.records[out.keys[path] & low_bits(32)], signed(out.keys[path] >> 32)
-        head, tail = record[HEAD], record[TAIL]
-        flanks, length = flanks_of(head, tail, tag_of(tail) >> CELL_BITS, scheme), length_of(tail)
-        right = flanks.right >> 1 >> (bits_in(head) - 1 - 2 * flanks.right_length)
-        _append(out.flanks, position, right)
-        position += flanks.right_length
-        _append(out.flanks, position, flanks.left & ones_like(head, 2 * flanks.left_length))
-        position += flanks.left_length
-        out.shapes[path], out.starts[path] = shape_of(flanks, scheme), row
+        i, way = out.keys[path] & low_bits(32), signed(out.keys[path] >> 32)
+        note = parts.notes[i]
+        left_length, right_length = note >> 8 & 255, note & 255
+        _append(out.flanks, position, parts.rights[i])
+        _append(out.flanks, position + right_length, parts.lefts[i])
+        out.shapes[path], out.starts[path], parts.rows[i] = note >> 16 & 0xFFFF, row, row
         out.routes[groups], out.groups[groups] = way, path
         groups, previous = groups + uint64(way != previous), way
-        places = out.places[uint32(record[EXTRA]) :]
-        first = choose(flanks.step < 0, row + length - 1, row)
-        for j in range(length):
-            places[j] = first + flanks.step * j
-        row += length
+        position += left_length + right_length
+        row += left_length + right_length - gap + 1
     out.starts[len(out.keys)], out.groups[groups] = row, len(out.keys)
     return signed(groups)
+
+
+@kernel
+def _note_places(records: np.ndarray, parts: _Parts, places: np.ndarray) -> None:
+    """Each record writes the most that any could: cheaper than a mispredicted exit."""
+    at = 0
+    for i in range(len(records)):
+        length, step = length_of(records[i, TAIL]), parts.notes[i] >> 32
+        first = uint32(parts.rows[i] + (length - 1 & step >> 1))
+        for j in range(by_width(records, _PLACES, _WIDE_PLACES)):
+            places[uint64(at + j)] = uint32(first + uint32(step * j))
+        at += length
 
 
 @kernel
@@ -78,7 +108,8 @@ def sort_paths(
     count = len(records)
     keys = routes.astype(uint64) << uint64(32) | np.arange(count, dtype=uint64)
     keys.sort()
-    words = -(-(rows + count * (scheme.k - min(scheme.m, CORE) - 1)) // 32)
+    gap = scheme.k - min(scheme.m, CORE)
+    words = -(-(rows + count * (gap - 1)) // 32)
     out = Sorted(
         records,
         keys,
@@ -87,9 +118,14 @@ def sort_paths(
         starts=np.empty(count + 1, int64),
         routes=np.empty(count, uint32),
         groups=np.empty(count + 1, int64),
-        places=workspace.empty("places", rows, uint32),
+        places=workspace.empty("places", rows + _WIDE_PLACES, uint32),
     )
-    groups = _pack(scheme, out)
+    lefts, rights = workspace.empty("flanks", (2, count), paths.dtype)
+    parts = _Parts(lefts, rights, *workspace.empty("flank notes", (2, count), int64))
+    _part(records, scheme, parts)
+    groups = _pack(parts, gap, out)
+    _note_places(records, parts, out.places)
     flanks = out.flanks.view(uint64)[:words]
-    out = out._replace(flanks=flanks, routes=out.routes[:groups], groups=out.groups[: groups + 1])
+    out = out._replace(routes=out.routes[:groups], groups=out.groups[: groups + 1])
+    out = out._replace(flanks=flanks, places=out.places[:rows])
     return out, _repeats(*found)

@@ -24,7 +24,7 @@ from obikmer_dask.kernels.sequence.superkmer import (
 )
 from obikmer_dask.workspace import Workspace
 
-_LANES = 128
+_LANES = 64  # so that the arrays fit the first-level cache
 
 
 class _Lanes(NamedTuple):
@@ -32,7 +32,7 @@ class _Lanes(NamedTuple):
     forward: np.ndarray
     reverse: np.ndarray
     hashes: np.ndarray
-    found: np.ndarray  # the masks of the minimizers, 64 positions to a row
+    found: np.ndarray  # the masks of the minimizers, 32 positions to a row
 
 
 @inline
@@ -77,20 +77,22 @@ def _minimizers(
         positions = span + _load(batch, scheme.k, lanes)
         _slide(lanes, positions + 16 * (scheme.m > 16))
         hash_windows(lanes.forward, lanes.reverse, positions * _LANES, _LANES, scheme, hashes)
-        so_far, next_so_far = lanes.forward, lanes.forward[_LANES:]  # the least up to each position
-        so_far[:_LANES] = 0xFFFFFFFF
-        for i in range(positions * _LANES):
-            next_so_far[i] = min(so_far[i], hashes[i])
-        for i in range(len(batch)):
-            least[i] = so_far[(span + length_of(batch[i, TAIL])) * _LANES + i]
-        for position in range(positions):
-            row, found = hashes[position * _LANES :], lanes.found[position >> 6]
+        least[: len(batch)] = 0xFFFFFFFF
+        for position in range(span + 1):  # the first k-mer's minimizer is that of them all
+            row = hashes[position * _LANES :]
             for i in range(len(batch)):
-                found[i] |= uint64(row[i] == least[i]) << (position & 63)
+                least[i] = min(least[i], row[i])
+        for position in range(positions):
+            row, found = hashes[position * _LANES :], lanes.found[position >> 5]
+            bit = uint32(1 << (position & 31))
+            for i in range(len(batch)):
+                found[i] |= bit if row[i] == least[i] else uint32(0)
         for i in range(len(batch)):
-            mask = like(masks, lanes.found[1, i]) << 32 << 32 | lanes.found[0, i]
+            mask = like(masks, 0)
+            for part in range(bits_in(masks) >> 5):
+                mask |= like(masks, lanes.found[part, i]) << 32 * part
+                lanes.found[part, i] = 0
             masks[start + i] = mask & ones_like(masks, span + length_of(batch[i, TAIL]))
-            lanes.found[0, i] = lanes.found[1, i] = 0
 
 
 def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +100,7 @@ def find_minimizers(records: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np
     minimizers, masks = np.empty(len(records), uint32), np.empty(len(records), records.dtype)
     positions = scheme.k + max_kmers(scheme.k) + 1
     forward, reverse, hashes = np.empty((3, positions * _LANES), uint32)
-    coming, found = np.empty((8, _LANES), uint32), np.zeros((2, _LANES), uint64)
+    coming, found = np.empty((8, _LANES), uint32), np.zeros((4, _LANES), uint32)
     lanes = _Lanes(coming, forward, reverse, hashes, found)
     _minimizers(records, scheme, lanes, minimizers, masks)
     return minimizers, masks
