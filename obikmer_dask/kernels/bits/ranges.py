@@ -7,12 +7,12 @@ b(i) is stored as well, and a search starts from there.
 from typing import NamedTuple
 
 import numpy as np
-from numpy import uint32, uint64
+from numpy import uint64
 
 from obikmer_dask.kernels.bits.intrinsics import leading_zeros, load_word, popcount, trailing_zeros
 from obikmer_dask.kernels.bits.selecting import select
-from obikmer_dask.kernels.bits.words import ONE, low_bits, pack, read_packed, signed
-from obikmer_dask.kernels.jit import inline, kernel
+from obikmer_dask.kernels.bits.words import ONE, low_bits, pack_into, read_packed, signed
+from obikmer_dask.kernels.jit import inline
 
 RANGES = np.dtype([(name, "<i8") for name in ("count", "items", "bits", "samples")])
 """Stored ranges. The last two fields are byte offsets in their file."""
@@ -38,22 +38,26 @@ def width_of(largest: int) -> int:
     return 64 - leading_zeros(uint64(largest) | ONE)
 
 
-def pack_samples(bounds: np.ndarray) -> np.ndarray:
-    """Every sixteenth of some increasing numbers, at the `width_of` the last."""
-    return pack(bounds[:: 1 << _SAMPLE_BITS].astype(uint32), int(bounds[-1] | 1).bit_length())
+@inline
+def write_samples(bounds: np.ndarray, words: np.ndarray) -> int:
+    """Pack every sixteenth of some increasing numbers, as wide as the last. Return the words."""
+    return pack_into(bounds[:: 1 << _SAMPLE_BITS], width_of(bounds[-1]), words)
 
 
-@kernel
-def _mark(bounds: np.ndarray, words: np.ndarray) -> None:
+@inline
+def write_ranges(
+    bounds: np.ndarray, stored: np.void, offset: int, words: np.ndarray, at: int
+) -> int:
+    """Write the ranges between `bounds` from word `at` of zeros, and return where they end.
+
+    `stored` gets their fields, for words that will go to a byte `offset` of a file.
+    """
     for i in range(len(bounds)):
-        words[uint64(bounds[i] + i >> 6)] |= ONE << (bounds[i] + i & 63)
-
-
-def pack_ranges(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bits and the samples of the ranges between ``int64`` `bounds`, which start with 0."""
-    words = np.zeros((int(bounds[-1]) + len(bounds) + 63) // 64, uint64)
-    _mark(bounds, words)
-    return words, pack_samples(bounds)
+        words[uint64(at + (bounds[i] + i >> 6))] |= ONE << (bounds[i] + i & 63)
+    stored["count"], stored["items"], stored["bits"] = len(bounds) - 1, bounds[-1], offset + 8 * at
+    at += bounds[-1] + len(bounds) + 63 >> 6
+    stored["samples"] = offset + 8 * at
+    return at + write_samples(bounds, words[at:])
 
 
 @inline

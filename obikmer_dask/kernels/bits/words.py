@@ -44,7 +44,8 @@ def read_packed(data: np.ndarray, offset: int, width: int, index: int) -> int:
 
 
 @kernel
-def _pack(values: np.ndarray, width: int, words: np.ndarray) -> None:
+def pack_into(values: np.ndarray, width: int, words: np.ndarray) -> int:
+    """What `pack` does. Return the words filled; one more may be written, as zero."""
     word, used, filled = ZERO, 0, 0
     for i in range(len(values)):
         value = uint64(values[i])
@@ -56,13 +57,13 @@ def _pack(values: np.ndarray, width: int, words: np.ndarray) -> None:
         word = value >> (width - used) if full else word
         filled += full
     words[filled] = word
+    return filled + (used > 0)
 
 
 def pack(values: np.ndarray, width: int) -> np.ndarray:
     """Lay ``uint32`` values end to end, `width` bits each, in whole words."""
     words = np.empty(len(values) * width // 64 + 1, uint64)
-    _pack(values, width, words)
-    return words[: -(-len(values) * width // 64)]
+    return words[: pack_into(values, width, words)]
 
 
 @kernel

@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from obikmer_dask.kernels.bits.ranges import pack_ranges, pack_samples
 from obikmer_dask.kernels.bits.words import pack
-from obikmer_dask.kernels.evidence.flank_packing import Sorted, sort_paths
+from obikmer_dask.kernels.evidence.flank_index import heavy_paths, index_sections
+from obikmer_dask.kernels.evidence.flank_packing import sort_paths
 from obikmer_dask.kernels.evidence.flank_probe import probe_flanks
 from obikmer_dask.kernels.evidence.flanks import (
-    BLOCK_BITS,
     MOST_PATHS,
     PIECE,
     FlankData,
@@ -71,40 +70,15 @@ class SparseWriter(LayerWriter):
         laid, piece["repeats"] = sort_paths(paths, int(piece["rows"]), scheme, self.workspace)
         piece["paths"] = len(laid.keys)
         piece["flanks"] = self._files[layout.UNITIGS].write(laid.flanks)
-        self._write_routes(piece, laid.routes)
-        self._write_ranges(piece["groups"], laid.groups - np.arange(len(laid.groups)))
-        piece["block_rows"] = index.write(pack_samples(laid.starts))
         shape_width = (len(shape_table(scheme.k, scheme.m)) - 1).bit_length()
-        piece["shapes"] = index.write(pack(laid.shapes, shape_width))
-        self._write_heavy_groups(piece, laid)
+        index.write(index_sections(laid, shape_width, piece[()], index.size))
+        heavy, blocks = heavy_paths(laid)
+        if len(heavy):
+            self._write_blocks(piece, canonical_kmers(heavy, scheme.k), blocks)
         return laid.places
 
-    def _write_ranges(self, stored: np.ndarray, bounds: np.ndarray) -> None:
-        stored["count"], stored["items"] = len(bounds) - 1, bounds[-1]
-        stored["bits"], stored["samples"] = map(
-            self._files[layout.UNITIG_INDEX].write, pack_ranges(bounds)
-        )
-
-    def _write_routes(self, piece: np.ndarray, routes: np.ndarray) -> None:
-        """The width of the lows leaves between 2/3 and 4/3 of a bucket for each route."""
-        offsets = routes - routes[0]
-        width = min(max((3 * int(offsets[-1]) // (4 * len(routes))).bit_length(), 1), 31)
-        self._write_ranges(piece["buckets"], np.append(0, np.bincount(offsets >> width).cumsum()))
-        lows = pack(offsets & ((1 << width) - 1), width)
-        piece["first_route"], piece["low_width"] = routes[0], width
-        piece["lows"] = self._files[layout.UNITIG_INDEX].write(lows)
-
-    def _write_heavy_groups(self, piece: np.ndarray, laid: Sorted) -> None:
-        sizes = np.diff(laid.groups)
-        if not len(heavy := np.flatnonzero(sizes > MOST_PATHS)):
-            return
-        sizes = sizes[heavy]
-        firsts = np.repeat(laid.groups[heavy], sizes)
-        paths = firsts + np.arange(len(firsts)) - np.repeat(sizes.cumsum() - sizes, sizes)
-        records = laid.records.take(laid.keys[paths].astype(np.uint32), axis=0)
-        kmers, file = canonical_kmers(records, self.parameters.k), self._files[layout.MPHF]
-        slots = write_hash(file, piece["kmer_hash"], kmers, self.workspace)
-        blocks, values = (paths >> BLOCK_BITS) - (firsts >> BLOCK_BITS), np.empty_like(slots)
-        values[slots] = np.repeat(blocks, laid.starts[paths + 1] - laid.starts[paths])
+    def _write_blocks(self, piece: np.ndarray, kmers: np.ndarray, blocks: np.ndarray) -> None:
+        file, values = self._files[layout.MPHF], np.empty_like(blocks)
+        values[write_hash(file, piece["kmer_hash"], kmers, self.workspace)] = blocks
         piece["value_width"] = width = int(blocks.max()).bit_length()
         piece["values"] = file.write(pack(values, width))
