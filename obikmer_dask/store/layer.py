@@ -55,6 +55,7 @@ class Layer(ABC):
     `verify_piece`.
     """
 
+    LAYOUT: str  # as ``layer_meta.json`` has it
     FILES: tuple[str, ...]  # those that kernels read, with the one that decides a look-up last
     PATH_FILES: tuple[str, ...]  # those that `paths` and `rows` read, with the bases first
     DIRECTORY_FILE: str
@@ -112,7 +113,10 @@ class Layer(ABC):
         self, search: Search, workspace: Workspace, scouts: bool = False
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The probes, and each piece's offsets among them: a few pieces at a time if need be."""
-        probes, offsets = sorted_probes(self.pieces, search, self.parameters.k, scouts, workspace)
+        k = self.parameters.k
+        if not (found := sorted_probes(self.pieces, self._filter, search, k, scouts, workspace)):
+            return
+        probes, offsets = found
         if not self._is_large:
             yield probes, offsets
             return
@@ -163,6 +167,13 @@ class Layer(ABC):
         if checksum(pieces) != where["checksum"]:
             raise self.damaged(self.DIRECTORY_FILE, "the checksum of its directory is wrong")
         return np.frombuffer(pieces, self.PIECE)
+
+    @cached_property
+    def _filter(self) -> np.ndarray:
+        """The words of the filter of its minimizers, or none."""
+        where = self.meta.get("filter", {"offset": 0, "words": 0})
+        rest = self.mapped(self.DIRECTORY_FILE)[where["offset"] :]
+        return rest[: 8 * where["words"]].view(np.uint64)
 
     def array(self, folder: str) -> shard.ShardedArray:
         """One of the Zarr arrays."""

@@ -6,15 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from obikmer_dask.kernels.evidence.minimizer_filter import build_filter
 from obikmer_dask.kernels.evidence.path_stream import first_rows
+from obikmer_dask.kernels.sequence.routing import find_minimizers
 from obikmer_dask.kernels.sequence.superkmer import tags
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.store import layout
 from obikmer_dask.store.files import OutputFile, checksum, write_file
-from obikmer_dask.store.layer import Layer, identity
+from obikmer_dask.store.layer import Layer, identity, scheme_of
 from obikmer_dask.store.manifest import to_json
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.workspace import Workspace
+
+_MOST_FILTERED_ROWS = 1 << 24  # which bounds the memory that the minimizers take
 
 
 def listing_of(files: list[OutputFile], folder: Path) -> dict[str, dict[str, int]]:
@@ -46,7 +50,9 @@ class LayerWriter(ExitStack):
         self.parameters, self.earlier, self.workspace = parameters, earlier, workspace
         self._folder, self._columns = folder, columns
         self._pieces: list[np.ndarray] = []
-        self._directory: dict[str, int] = {}
+        self._sections: dict[str, dict[str, int]] = {}
+        # Added layers are many and small, so a filter of their minimizers spares most look-ups.
+        self._minimizers: list[np.ndarray] | None = [] if earlier and self.READER.IS_EXACT else None
         self._files: dict[str, OutputFile] = {}
 
     def __enter__(self) -> "LayerWriter":
@@ -67,6 +73,10 @@ class LayerWriter(ExitStack):
         piece["rows"], piece["paths"] = first_rows(paths)[-1], len(paths)
         self._pieces.append(piece)
         self.next_row += int(piece["rows"])
+        if self.next_row - self._first_row > _MOST_FILTERED_ROWS:
+            self._minimizers = None
+        if self._minimizers is not None and len(paths):
+            self._minimizers.append(find_minimizers(paths, scheme_of(self.parameters))[0])
         return self._write_piece(piece, paths) if len(paths) else None
 
     @abstractmethod
@@ -91,10 +101,14 @@ class LayerWriter(ExitStack):
         return ordered, starts, np.arange(before[-1]) + np.repeat(shifts, np.diff(before))
 
     def end_pieces(self) -> None:
-        """Write the directory. It is the last thing to do in the ``with`` block."""
+        """Write the filter and the directory. It is the last thing to do in the ``with`` block."""
+        index = self._files[self.READER.DIRECTORY_FILE]
+        if self._minimizers:
+            words = build_filter(np.concatenate(self._minimizers))
+            self._sections["filter"] = {"offset": index.write(words), "words": len(words)}
         pieces = np.frombuffer(b"".join(piece.tobytes() for piece in self._pieces), np.uint8)
-        self._directory = {
-            "offset": self._files[self.READER.DIRECTORY_FILE].write(pieces),
+        self._sections["pieces"] = {
+            "offset": index.write(pieces),
             "count": len(self._pieces),
             "checksum": checksum(pieces),
         }
@@ -105,6 +119,6 @@ class LayerWriter(ExitStack):
         """Write ``layer_meta.json``, and return its checksum."""
         rows = self.next_row - self._first_row
         fields = identity(self.parameters, partition, self._first_row, rows, self._columns)
-        fields["pieces"] = self._directory
+        fields |= {"layout": self.READER.LAYOUT, **self._sections}
         fields["files"] = listing_of([*self._files.values(), *matrix_files], self._folder)
         return write_file(self._folder / layout.LAYER_META, to_json(fields)).checksum

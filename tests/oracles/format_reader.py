@@ -96,9 +96,7 @@ class Layer:
         self.meta = meta = json.loads((folder / "layer_meta.json").read_text())
         self.files = {path.name: path.read_bytes() for path in folder.glob("*.bin*")}
         offsets = (meta["pieces"]["offset"] + 232 * n for n in range(meta["pieces"]["count"]))
-        self.layout = (
-            "flanks" if len({"evidence.bin", "fingerprint.bin"} & set(self.files)) == 0 else "paths"
-        )
+        self.layout = meta.get("layout", "paths")
         self.pieces = [read_piece(self.files["unitigs.bin.idx"], at, self.layout) for at in offsets]
         self.record, self.columns, self.table = record, record["columns"], table
         self.arrays = {
@@ -195,9 +193,16 @@ class Layer:
                     return True, piece.first_row + r + len(left) - len(before)
         return None
 
+    def may_hold(self, minimizer):
+        if not (where := self.meta.get("filter")):
+            return True
+        h, data = mix(minimizer), self.files["unitigs.bin.idx"]
+        word = packed(data, where["offset"], 64, (h >> 32) * where["words"] >> 32)
+        return all(word >> (h >> shift) % 64 & 1 for shift in (8, 14, 20, 26))
+
     def find(self, kmer, cell, minimizer, position, hash_of):
         """Whether the k-mer is not listed as shadowed, and its row; or None."""
-        if not (piece := self.piece(cell, kmer)).rows:
+        if not (piece := self.piece(cell, kmer)).rows or not self.may_hold(minimizer):
             return None
         if self.layout == "flanks":
             return self.find_by_flanks(piece, kmer, minimizer, hash_of)

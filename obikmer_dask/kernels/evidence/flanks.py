@@ -151,7 +151,7 @@ def shape_at(paths: Paths, path: int) -> tuple[int, int]:
 
 @inline
 def _missing_in_four(paths: Paths, first: int, count: int) -> int:
-    """The bases that up to four paths lack. The shapes after them are read as 0, which lacks none."""
+    """The bases that up to four paths lack. Later shapes are read as 0, which lacks none."""
     width, missing = paths.shape_width, 0
     word = load_word(paths.layer.minimizers, paths.shapes + (first * width >> 3))
     word = word >> (first * width & 7) & low_bits(count * width)

@@ -25,6 +25,7 @@ MPHF = np.dtype(
 _KEYS_PER_BUCKET = 3.0
 _LOAD = 0.98
 _SHIFTS = 32
+_TRIES = 8  # seeds for each size: the largest bucket of a small function often clashes with itself
 _SPARED = 8  # a bucket placed by one of the last so many evictions is not evicted
 
 
@@ -239,8 +240,8 @@ def _find_pilots(spots: int, tables: _Tables, pilots: np.ndarray) -> bool:
     return True
 
 
-@kernel
-def _build(
+@inline
+def _try_seed(
     keys: np.ndarray,
     seed: int,
     spots: int,
@@ -249,6 +250,8 @@ def _build(
     remap: np.ndarray,
     slots: np.ndarray,
 ) -> bool:
+    tables.starts[:], tables.by_size[:], tables.recent[:] = 0, 0, -1
+    tables.taken[:], tables.weights[:], remap[:] = 0, 0, 0
     _sort_buckets(keys, seed, tables)
     if not _find_pilots(spots, tables, pilots):
         return False
@@ -271,32 +274,44 @@ def _build(
     return clashes == 0
 
 
+@kernel
+def _build(
+    keys: np.ndarray, first_seed: int, spots: int, tables: _Tables, found: tuple[np.ndarray, ...]
+) -> int:
+    """Fill in the pilots, the remap table and the slots. Return the seed, or -1."""
+    for seed in range(first_seed, first_seed + _TRIES):
+        if _try_seed(keys, seed, spots, tables, found[0], found[1], found[2]):
+            return seed
+    return -1
+
+
 def build_mphf(keys: np.ndarray, workspace: Workspace) -> Mphf:
-    """Build the function of distinct words. Each failure brings a new seed and more slack."""
+    """Build the function of distinct words. When seeds keep failing, it gets more room."""
     count = len(keys)
-    for seed in range(64):
-        slack = 1 + seed / 16
+    for attempt in range(32):
+        slack = 1 + attempt / 8
         buckets = int(count / _KEYS_PER_BUCKET * slack) + 2
         spots = int(count / _LOAD * slack) + 1
         size = spots + _SHIFTS - 1
-        taken = workspace.zeros("taken", size // 64 + 2, uint64)
+        taken = workspace.empty("taken", size // 64 + 2, uint64)
         tables = _Tables(
             hashes=workspace.empty("hashes", count, uint32),
             buckets=workspace.empty("buckets", count, uint32),
-            starts=workspace.zeros("bucket starts", buckets + 1, uint32),
+            starts=workspace.empty("bucket starts", buckets + 1, uint32),
             members=workspace.empty("members", count, uint32),
             order=workspace.empty("order", buckets, uint32),
-            by_size=np.zeros(256, int64),
+            by_size=np.empty(256, int64),
             taken=taken,
             taken_bytes=taken.view(uint8),
             owners=workspace.empty("owners", size, uint32),
-            weights=workspace.zeros("weights", size, uint8),
+            weights=workspace.empty("weights", size, uint8),
             homeless=workspace.empty("homeless", buckets, uint32),
-            recent=np.full(_SPARED, -1, int64),
+            recent=np.empty(_SPARED, int64),
         )
         pilots, slots = np.empty(buckets, uint8), np.empty(count, uint32)
-        remap = np.zeros(size - count, uint32)
-        if _build(keys, seed, spots, tables, pilots, remap, slots):
+        remap = np.empty(size - count, uint32)
+        seed = _build(keys, attempt * _TRIES, spots, tables, (pilots, remap, slots))
+        if seed >= 0:
             width = max(count - 1, 1).bit_length()
             shape = {"keys": count, "buckets": buckets, "spots": spots, "seed": seed}
             return Mphf(shape | {"width": width}, pilots, pack(remap, width), slots)

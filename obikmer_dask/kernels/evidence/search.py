@@ -15,6 +15,7 @@ from obikmer_dask.kernels.bits.intrinsics import choose, trailing_zeros
 from obikmer_dask.kernels.bits.wide import WIDE, Word, bits_in, like, ones_like
 from obikmer_dask.kernels.bits.words import ONE, ZERO, first_span, low_bits, signed
 from obikmer_dask.kernels.evidence.directory import SPLIT_BITS, piece_of, split_of
+from obikmer_dask.kernels.evidence.minimizer_filter import may_hold
 from obikmer_dask.kernels.evidence.path_stream import Unitigs, agreeing, path_around
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix.bands import HIT
@@ -73,11 +74,28 @@ def new_search(records: np.ndarray, workspace: Workspace) -> Search:
 
 
 @kernel
-def _list_probes(
-    pieces: np.ndarray, search: Search, k: int, scouts: bool, probes: np.ndarray, homes: np.ndarray
-) -> int:
-    count, half = 0, bits_in(probes) >> 1
+def _list_wanted(search: Search, minimizer_filter: np.ndarray, wanted: np.ndarray) -> int:
+    count = ZERO
     for record in range(len(search.records)):
+        is_wanted = search.pending[record] != 0
+        if len(minimizer_filter):
+            is_wanted &= may_hold(minimizer_filter, uint32(search.records[record, EXTRA] >> 32))
+        wanted[count] = record
+        count += uint64(is_wanted)
+    return signed(count)
+
+
+@kernel
+def _list_probes(
+    pieces: np.ndarray,
+    search: Search,
+    wanted: np.ndarray,
+    k: int,
+    scouts: bool,
+    listed: tuple[np.ndarray, np.ndarray],
+) -> int:
+    (probes, homes), count, half = listed, 0, bits_in(search.records) >> 1
+    for record in wanted:
         head, tail = search.records[record, HEAD], search.records[record, TAIL]
         rest = uint64(search.pending[record])
         if scouts:
@@ -97,18 +115,23 @@ def _list_probes(
 
 
 def sorted_probes(
-    pieces: np.ndarray, search: Search, k: int, scouts: bool, workspace: Workspace
-) -> tuple[np.ndarray, np.ndarray]:
-    """The probes for a layer, and the offsets of each piece's among them.
+    pieces: np.ndarray,
+    minimizer_filter: np.ndarray,
+    search: Search,
+    k: int,
+    scouts: bool,
+    workspace: Workspace,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The probes for a layer and the offsets of each piece's among them, if there may be any.
 
-    With `scouts`, there is only the first pending k-mer of each record that has several.
+    The filter may be empty. With `scouts`, there is only the first pending k-mer of each record
+    that has several.
     """
-    probes, by_piece = (
-        workspace.empty(n, (len(search.hits), 3), search.records.dtype)
-        for n in ("probes", "by piece")
-    )
-    homes = workspace.empty("homes", len(probes), uint32)
-    count = _list_probes(pieces, search, k, scouts, probes, homes)
+    wanted, homes = workspace.empty("probe numbers", (2, len(search.hits)), uint32)
+    if not (count := _list_wanted(search, minimizer_filter, wanted)):
+        return None
+    probes, by_piece = workspace.empty("probes", (2, len(homes), 3), search.records.dtype)
+    count = _list_probes(pieces, search, wanted[:count], k, scouts, (probes, homes))
     return by_piece, group(probes, homes[:count], len(pieces), by_piece)
 
 

@@ -19,6 +19,7 @@ from obikmer_dask.store.layer_writer import LayerWriter
 class HashedLayer(Layer):
     """Its `FILES` are in the order of `LayerData`."""
 
+    LAYOUT = "paths"
     PIECE = PIECE
     DIRECTORY_FILE = layout.UNITIG_INDEX
     PATH_FILES: tuple[str, ...] = (layout.UNITIGS, layout.UNITIG_INDEX)

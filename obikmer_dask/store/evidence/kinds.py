@@ -26,6 +26,6 @@ KINDS = {
 
 def reader_of(meta: dict[str, Any]) -> type[Layer]:
     """The class that reads a layer, from its ``layer_meta.json``."""
-    if meta["evidence"] == "sparse" and "evidence.bin" in meta["files"]:
+    if meta["evidence"] == "sparse" and "layout" not in meta:
         return AnchorLayer
     return KINDS[meta["evidence"]].reader
