@@ -16,6 +16,7 @@ from obikmer_dask.store.layer import Layer, scheme_of
 from obikmer_dask.store.manifest import read_manifest
 from obikmer_dask.store.partition import Partition
 from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.store.spectrum_files import check_spectra
 from obikmer_dask.workspace import Workspace, borrow
 
 
@@ -23,9 +24,7 @@ def verify(snapshot: Snapshot, execution: Execution) -> None:
     """Raise a `CollectionError` that names the first damaged file found."""
     read_manifest(snapshot.root)
     samples = snapshot.manifest.samples
-    for number, sample in enumerate(samples):
-        if sample.spectrum is not None:
-            snapshot.spectrum(number)
+    check_spectra(snapshot.origin, samples)
     with execution.session(reads=[snapshot.root]) as session:
         partitions = range(snapshot.parameters.partitions)
         distinct = session.fold("verify", _verify_partition, partitions, operator.add, snapshot)

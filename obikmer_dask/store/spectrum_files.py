@@ -14,7 +14,7 @@ from obikmer_dask.store.manifest import Sample
 from obikmer_dask.store.version_1.spectra import read_json_spectrum
 
 _MAGIC = b"OBKSPE01"
-_ROW_BYTES = 16
+_ROW_BYTES, _SEAL_BYTES = 16, 4
 
 
 class SpectrumPack:
@@ -42,7 +42,23 @@ class SpectrumPack:
         """Publish the file, if any sample refers to it."""
         if len(self._parts) > 1:
             with publishing(self._folder / self._name, synced=False) as temporary:
-                write_file(temporary, b"".join(self._parts))
+                write_file(temporary, _sealed(b"".join(self._parts)))
+
+
+def _sealed(body: bytes) -> bytes:
+    return body + checksum(body).to_bytes(_SEAL_BYTES, "little")
+
+
+def check_spectra(origin: Origin, samples: list[Sample]) -> None:
+    """Read every spectrum, and their files whole: some rows belong to no sample any more."""
+    for sample in samples:
+        if sample.spectrum is not None:
+            read_spectrum(origin, sample)
+    for name in sorted({s.spectrum for s in samples if s.spectrum and s.spectrum_offset}):
+        with origin.reading(path := origin.root / layout.SPECTRA / name):
+            data = path.read_bytes()
+        if data != _sealed(data[:-_SEAL_BYTES]):
+            raise origin.damaged(path, "its checksum is wrong")
 
 
 def without_spectrum(sample: Sample) -> Sample:
