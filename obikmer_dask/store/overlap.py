@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import dask.config
+import dask.threaded
 
 from obikmer_dask.store.files import remove
 
@@ -18,9 +19,20 @@ def overlapped(step: Callable[[Path], object], paths: Sequence[Path]) -> None:
     if len(paths) < _AT_ONCE or dask.config.get("num_workers", None) == 1:
         for path in paths:
             step(path)
-    else:
-        with ThreadPoolExecutor(_AT_ONCE, "obikmer-disk") as pool:
-            list(pool.map(step, paths))
+        return
+    tasks = {("disk", n): (partial(_failure, step, path),) for n, path in enumerate(paths)}
+    failures = dask.threaded.get(tasks, list(tasks), num_workers=_AT_ONCE, callbacks=())
+    for failure in filter(None, failures):
+        raise failure
+
+
+def _failure(step: Callable[[Path], object], path: Path) -> Exception | None:
+    """Dask would raise at once, and leave the other steps running behind its caller's back."""
+    try:
+        step(path)
+    except Exception as error:
+        return error
+    return None
 
 
 def thin_out(folder: Path) -> None:
