@@ -1,10 +1,11 @@
 """Damage each file of a collection in many ways, and use it. A test runs this in a child process.
 
-Usage: fuzzing.py FOLDER SEED
+Usage: fuzzing.py FOLDER SEED K [PATTERN]   where the pattern chooses the files, by default all
 """
 
 import faulthandler
 import random
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -51,13 +52,15 @@ def use(root, name, rows, addition):
             open_collection(root).add(addition)
 
 
-def fuzz(folder, evidence, rng):
+def fuzz(folder, evidence, rng, k, pattern=""):
     root = folder / evidence
-    collection = build(folder, {"s0": SAMPLES["s0"]}, evidence, evidence=evidence, partition_bits=0)
+    collection = build(
+        folder, {"s0": SAMPLES["s0"]}, evidence, evidence=evidence, partition_bits=0, k=k
+    )
     collection.add(write_samples(folder / "inputs", {"s1": SAMPLES["s1"]}))
     addition = write_samples(folder / "inputs", {"s2": SAMPLES["s0"] + SAMPLES["s1"]})
-    sound, rows = tree(root), expected_table(SAMPLES)
-    for name in sorted(name for name, data in sound.items() if data):
+    sound, rows = tree(root), expected_table(SAMPLES, k)
+    for name in sorted(name for name, data in sound.items() if data and re.search(pattern, name)):
         for number, data in enumerate(mutations(sound[name], rng)):
             if data != sound[name]:
                 print(evidence, name, number, flush=True)
@@ -67,6 +70,7 @@ def fuzz(folder, evidence, rng):
 
 if __name__ == "__main__":
     faulthandler.enable()
+    folder, seed, k, *pattern = sys.argv[1:]
     with quick_disk():
         for kind in EVIDENCE:
-            fuzz(Path(sys.argv[1]), kind, random.Random(f"{kind} {sys.argv[2]}"))
+            fuzz(Path(folder), kind, random.Random(f"{kind} {seed}"), int(k), *pattern)

@@ -235,9 +235,10 @@ def test_numbers_out_of_range_are_refused_even_with_right_checksums(
         collection.query(SAMPLES["s0"])
 
 
-def test_no_damage_crashes_the_interpreter(tmp_path):
-    script = HELPERS / "fuzzing.py"
-    child = subprocess.run([sys.executable, script, tmp_path, "1"], capture_output=True, text=True)
+@pytest.mark.parametrize(("k", "files"), [("31", ""), ("63", r"layer_0/\w+\.bin")])
+def test_no_damage_crashes_the_interpreter(tmp_path, k, files):
+    command = [sys.executable, HELPERS / "fuzzing.py", tmp_path, "1", k, files]
+    child = subprocess.run(command, capture_output=True, text=True)
     cases = child.stdout.splitlines()
     assert child.returncode == 0, (cases[-1:], child.stderr)
     assert {case.split()[0] for case in cases} == set(EVIDENCE)
