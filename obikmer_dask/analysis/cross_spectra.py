@@ -1,12 +1,13 @@
 """The spectra that span samples: by how many have a k-mer, and by its counts in two of them."""
 
 import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from obikmer_dask.kernels.matrix.spans import count_picked, paint
-from obikmer_dask.query.scanning import partition_groups, weighted_classes
+from obikmer_dask.query.scanning import partition_groups, weighted_classes, weighted_rows
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.store.snapshot import Snapshot
 
@@ -21,8 +22,12 @@ def sharing_spectrum(snapshot: Snapshot, execution: Execution) -> np.ndarray:
 
 def _sharing(partitions: list[int], snapshot: Snapshot) -> np.ndarray:
     kmers = np.zeros(snapshot.width + 1, np.int64)
-    for classes, weights in weighted_classes(snapshot, partitions):
-        np.add.at(kmers, count_picked(classes, snapshot.ranks.everyone), weights)
+    if snapshot.is_dense:
+        for rows, weights in weighted_rows(snapshot, partitions):
+            np.add.at(kmers, np.einsum("ij->i", rows != 0, dtype=np.int32), weights)
+    else:
+        for classes, weights in weighted_classes(snapshot, partitions):
+            np.add.at(kmers, count_picked(classes, snapshot.ranks.everyone), weights)
     return kmers
 
 
@@ -51,14 +56,25 @@ def joint_spectrum(snapshot: Snapshot, a: str, b: str, execution: Execution) -> 
     return np.stack([keys >> 32, keys & 0xFFFFFFFF, kmers], axis=1, dtype=np.int64)
 
 
-def _joint(partitions: list[int], snapshot: Snapshot, columns: list[int]) -> _Histogram:
-    histogram = _Histogram()
+def _weighted_columns(
+    snapshot: Snapshot, partitions: list[int], columns: list[int]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some columns × rows, and the k-mers that each row stands for."""
+    if snapshot.is_dense:
+        yield from ((rows.T[columns], n) for rows, n in weighted_rows(snapshot, partitions))
+        return
     distinct, places = np.unique(columns, return_inverse=True)
     for classes, weights in weighted_classes(snapshot, partitions):
         ids = np.flatnonzero(weights).astype(np.uint32)
-        rows, lengths = np.zeros((len(ids), len(distinct)), np.uint32), weights[ids]
+        rows = np.zeros((len(ids), len(distinct)), np.uint32)
         paint(classes, ids, snapshot.ranks.picks(distinct), rows)
-        a, b = rows.T[places].astype(np.uint64)
+        yield rows.T[places], weights[ids]
+
+
+def _joint(partitions: list[int], snapshot: Snapshot, columns: list[int]) -> _Histogram:
+    histogram = _Histogram()
+    for values, lengths in _weighted_columns(snapshot, partitions, columns):
+        a, b = values.astype(np.uint64)
         keys = a << 32 | b
         histogram = _merge(histogram, _Histogram(keys[keys > 0], lengths[keys > 0]))
     return histogram

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from obikmer_dask.kernels.matrix.spans import (
     presence_of,
 )
 from obikmer_dask.parameters import one_of
-from obikmer_dask.query.scanning import partition_groups, weighted_classes
+from obikmer_dask.query.scanning import partition_groups, weighted_classes, weighted_rows
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.memory import TASK_BYTES
@@ -64,10 +65,28 @@ def _triangle_shape(width: int, gap: Gap) -> tuple[int, ...]:
 
 def _overlaps(partitions: list[int], snapshot: Snapshot, gap: Gap) -> np.ndarray:
     """Some partitions' share of the triangle that `kernels.matrix.pairs` describes, by rank."""
-    width, roots = snapshot.width, gap is Gap.ROOTS
-    overlaps = np.zeros(_triangle_shape(width, gap), np.int64)
-    rises = np.zeros((len(overlaps), 1 + gap.is_squared), np.int64)
-    deviants, tile = pairs.Deviants.for_width(width), pairs.Tile.for_width(width)
+    overlaps = np.zeros(_triangle_shape(snapshot.width, gap), np.int64)
+    deviants, tile = pairs.Deviants.for_width(snapshot.width), pairs.Tile.for_width(snapshot.width)
+    for rows, weights in (
+        weighted_rows(snapshot, partitions)
+        if snapshot.is_dense
+        else _ragged_rows(snapshot, partitions, gap, overlaps)
+    ):
+        if gap.is_squared:
+            pairs.add_products(rows, weights, deviants, overlaps, gap is Gap.ROOTS)
+        else:
+            values = rows.astype(bool, copy=False).view(np.uint8) if gap is Gap.PRESENCE else rows
+            pairs.add_lengths(values, weights, deviants, overlaps, tile)
+    if not gap.is_squared:
+        pairs.flush_tile(tile, overlaps)
+    return overlaps
+
+
+def _ragged_rows(
+    snapshot: Snapshot, partitions: list[int], gap: Gap, overlaps: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Add the classes of few spans to `overlaps`. Give the others as rows, with their k-mers."""
+    width, rises = snapshot.width, np.zeros((len(overlaps), 1 + gap.is_squared), np.int64)
     by_rank, step = Picks.of(np.arange(width)), max(_CELLS // width, 1)
     for classes, weights in weighted_classes(snapshot, partitions):
         classes, weights = _in_short_runs(classes, weights)
@@ -76,22 +95,15 @@ def _overlaps(partitions: list[int], snapshot: Snapshot, gap: Gap) -> np.ndarray
         is_ragged = _is_cheaper_as_a_row(classes, weights, width, gap)
         for numbers in np.array_split(np.flatnonzero(~is_ragged), _CHECKS):
             check_cancelled()
-            add_rectangles(classes, numbers, weights, roots, rises)
+            add_rectangles(classes, numbers, weights, gap is Gap.ROOTS, rises)
         ragged = np.flatnonzero(is_ragged).astype(np.uint32)
         for first in range(0, len(ragged), step):
             check_cancelled()
             own = ragged[first : first + step]
             rows = np.zeros((len(own), width), bool if gap is Gap.PRESENCE else np.uint32)
             paint(classes, own, by_rank, rows)
-            if gap.is_squared:
-                pairs.add_products(rows, weights[own], deviants, overlaps, roots)
-            else:
-                values = rows.view(np.uint8) if gap is Gap.PRESENCE else rows
-                pairs.add_lengths(values, weights[own], deviants, overlaps, tile)
-    if not gap.is_squared:
-        pairs.flush_tile(tile, overlaps)
+            yield rows, weights[own]
     add_rises(rises, np.zeros((width + 2, rises.shape[1]), np.int64), overlaps.reshape(rises.shape))
-    return overlaps
 
 
 def _in_short_runs(classes: Classes, weights: np.ndarray) -> tuple[Classes, np.ndarray]:

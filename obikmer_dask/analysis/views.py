@@ -49,6 +49,9 @@ def _kmers(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
 
 def _values(rows: _Rows, snapshot: Snapshot) -> np.ndarray:
     wanted = range(rows.start, rows.stop)
+    if wanted and snapshot.is_dense:
+        matrix = snapshot.dense_matrix(snapshot.partition(rows.partition))
+        return matrix.read(rows.start, rows.stop).astype(answer_type(snapshot))
     values = np.zeros((len(wanted), snapshot.width), answer_type(snapshot))
     with borrow("classes") as workspace:
         classifier = Classifier(snapshot, workspace, scans=True)

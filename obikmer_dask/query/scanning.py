@@ -1,4 +1,4 @@
-"""Go through all the classes of a collection, for sums that do not depend on the order."""
+"""Go through the whole matrix of a collection, for sums that do not depend on the order."""
 
 from collections.abc import Iterator, Sequence
 
@@ -29,3 +29,13 @@ def weighted_classes(
         for batch in Classifier(snapshot, workspace, scans=True).scan(partitions):
             check_cancelled()
             yield batch.classes, batch.weights()
+
+
+def weighted_rows(
+    snapshot: Snapshot, partitions: Sequence[int]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The same as rows, which is quicker if the matrix `is_dense`. Ranks are then columns."""
+    for number in partitions:
+        for runs in snapshot.dense_matrix(snapshot.partition(number)).runs():
+            check_cancelled()
+            yield runs

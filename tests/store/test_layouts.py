@@ -22,11 +22,12 @@ from faults import quick_disk
 from format_reader import Reader
 from layouts import LAYOUTS, layout, layouts_of, tiny_tables
 from obikmer_dask import build_collection, open_collection
+from obikmer_dask.analysis import views
 from obikmer_dask.indexing import count
 from obikmer_dask.indexing.matrix import survey
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
 from obikmer_dask.kernels.matrix.spans import Classes
-from obikmer_dask.store.matrix import classes
+from obikmer_dask.store.matrix import classes, dense
 from support import (
     EVIDENCE,
     assert_holds,
@@ -95,7 +96,7 @@ def check_matching(collection, rows, reads, path, threshold):
     assert collection.screen(path).to_numpy().tolist() == expected
 
 
-def check_analyses(collection, rows):
+def check_scans(collection, rows):
     labels = collection.labels
     table = np.array(list(rows.values()), np.int64).reshape(-1, len(labels))
     present = (table > 0).astype(float)
@@ -112,11 +113,14 @@ def check_analyses(collection, rows):
         sums = np.maximum(table.sum(axis=0)[:3, None] + table.sum(axis=0), 1)
         bray_curtis = collection.distances("bray_curtis").to_numpy()[:3]
         np.testing.assert_allclose(bray_curtis, abs(gaps).sum(axis=2) / sums, rtol=1e-12)
-    if len(labels) > 1:
-        chosen = {kmer: row for kmer, row in rows.items() if any(row[1:3]) and not row[0]}
-        assert dumped(collection, ingroup=labels[1:3], outgroup=labels[:1], min_ingroup=1) == chosen
     assert sorted(collection.to_xarray().values.astype(int).tolist()) == sorted(rows.values())
     assert collection.samples["distinct_kmers"].tolist() == present.sum(axis=0).tolist()
+
+
+def check_selection(collection, rows):
+    if len(labels := collection.labels) > 1:
+        chosen = {kmer: row for kmer, row in rows.items() if any(row[1:3]) and not row[0]}
+        assert dumped(collection, ingroup=labels[1:3], outgroup=labels[:1], min_ingroup=1) == chosen
 
 
 def check_all(collection, rows, reads, folder, z=1, min_fraction=0.0, threshold=None):
@@ -125,7 +129,8 @@ def check_all(collection, rows, reads, folder, z=1, min_fraction=0.0, threshold=
     assert_holds(collection, rows)
     check_queries(collection, rows, reads, path, z, min_fraction)
     check_matching(collection, rows, reads, path, threshold)
-    check_analyses(collection, rows)
+    check_scans(collection, rows)
+    check_selection(collection, rows)
 
 
 @pytest.mark.parametrize("first", LAYOUTS)
@@ -290,3 +295,18 @@ def test_filtering_by_membership_reads_no_matrix(tmp_path):
         assert collection.filter_reads(path, io.BytesIO()) == 1
         with pytest.raises(KeyError):
             collection.filter_reads(path, io.BytesIO(), min_hits=2)
+
+
+@pytest.mark.parametrize("mode", ["count", "presence"])
+def test_a_dense_matrix_is_analysed_without_finding_its_classes(tmp_path, mode):
+    samples, again = family(5), [SOURCE, *family(5)["s1"]]
+    with mock.patch.multiple(dense, _MOST_BAND_BITS=5):
+        collection = build(tmp_path, samples, mode=mode, partition_bits=1)
+        added = {"new": [SOURCE], "s1": again}
+        collection.add(write_samples(tmp_path / "added", added), accumulate=True)
+        rows = expected_table(samples | added | {"s1": samples["s1"] + again}, mode=mode)
+        with (
+            mock.patch.object(dense.DenseStep, "numbers", side_effect=KeyError),
+            mock.patch.object(views, "_CHUNK_ROWS", 50),
+        ):
+            check_scans(collection, rows)

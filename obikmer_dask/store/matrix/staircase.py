@@ -3,8 +3,11 @@
 With few samples, or rows that are all different, adding up rows is quicker than finding classes.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from obikmer_dask.kernels.matrix.equal_rows import run_edges
 from obikmer_dask.store.layer import Layer
 from obikmer_dask.store.manifest import LayerRecord
 from obikmer_dask.store.matrix import dense
@@ -35,10 +38,22 @@ class DenseMatrix:
         """All the rows as one band, through the same cache."""
 
         def decode() -> tuple[np.ndarray, int]:
-            band = np.concatenate([*map(self._assemble, range(self.band_count))])
+            band = self.read(0, self.rows)
             return band, band.nbytes
 
         return self._shelf.get(self._last, (self._version, "whole"), decode)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """One or more consecutive rows, past the cache."""
+        first, offset = divmod(start, 1 << self.band_bits)
+        bands = map(self._assemble, range(first, -(-stop >> self.band_bits)))
+        return np.concatenate([*bands])[offset:][: stop - start]
+
+    def runs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each band, past the cache: a row of each of its runs, and their lengths."""
+        for band in map(self._assemble, range(self.band_count)):
+            edges = run_edges(band)
+            yield band.take(edges[:-1], axis=0), np.diff(edges)
 
     def _part(self, record: LayerRecord, layer: Layer, start: int, stop: int) -> np.ndarray:
         """Those of the rows that a step has. Its own bands are no shorter, so they lie in one."""
