@@ -228,6 +228,7 @@ def reads_of(genome, seed):
     [
         (lambda: relatives(3), "dense"),
         (lambda: {f"s{n}": reads_of(random_dna(1800, 1), n) for n in range(20)}, "dense"),
+        (lambda: {f"s{n}": reads_of(random_dna(600, n % 2), n) for n in range(20)}, "dense"),
         (lambda: {f"s{n}": [random_dna(200, n)] for n in range(100)}, "classes"),
         (lambda: family(200, 3000), "shared"),
     ],

@@ -14,7 +14,7 @@ from obikmer_dask.kernels.evidence.directory import SPLIT_BITS
 from obikmer_dask.kernels.matrix.canvas import classes_of_runs
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
 from obikmer_dask.kernels.matrix.ordering import path_length, signatures_of, similar_order
-from obikmer_dask.kernels.matrix.spans import Classes, Picks, count_picked
+from obikmer_dask.kernels.matrix.spans import VALUE, Classes, Picks, count_picked
 from obikmer_dask.kernels.sequence.minimizer import CELL_BITS
 from obikmer_dask.parameters import Parameters
 from obikmer_dask.runtime.session import Session
@@ -50,6 +50,7 @@ class Survey:
     rows: int = 0
     spans: int = 0  # of all the rows
     distinct_spans: int = 0  # of the distinct ones
+    changes: int = 0  # of value from one of those to the next, which no order does away with
     signatures: list[np.ndarray] = field(default_factory=list)
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -69,7 +70,8 @@ def _survey(partition: int, job: Count, top: int, share: float, tasks: int) -> S
     words = max(min(_SIGNATURE_BITS // 64, _SIGNATURE_BYTES // 8 // width) // tasks, 1)
 
     def note() -> None:
-        survey.distinct_spans += len(dictionary.classes.spans)
+        survey.distinct_spans += len(spans := dictionary.classes.spans)
+        survey.changes += int(np.count_nonzero(np.diff(spans[:, VALUE])))
         survey.sign(dictionary.classes, width, words)
 
     with borrow("build") as workspace:
@@ -91,7 +93,7 @@ def _survey(partition: int, job: Count, top: int, share: float, tasks: int) -> S
 
 def choose_layout(survey: Survey, spans: float, width: int, partitions: int) -> str:
     """The layout for data whose distinct rows have `spans` spans, once the samples are ordered."""
-    if _CELLS_A_SPAN * spans > survey.rows * width:
+    if _CELLS_A_SPAN * max(spans, survey.changes) > survey.rows * width:
         return "dense"
     # Rows that recur in one partition do so in all. Sharing them pays if the tables are large.
     recur, are_large = 2 * survey.distinct_spans < survey.spans, 16 * spans > survey.rows
