@@ -49,7 +49,7 @@ def _depths(partition: int, filed: list[Filed], first: int, stop: int) -> np.nda
     for path, partitions in filed:
         check_cancelled()
         if numbers := np.flatnonzero(partitions == partition).tolist():
-            with writing(path), open_bundle(path) as bundle:
+            with writing(path), open_bundle(path, is_resumed=False) as bundle:
                 for number in numbers:
                     add_depths(bundle[number].reshape(-1, 2), first, rises)
     return np.cumsum(rises[:-1], out=rises[:-1])

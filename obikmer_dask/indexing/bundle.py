@@ -31,39 +31,38 @@ class BundleWriter(OutputFile):
 
 
 class Bundle:
-    """The arrays of an open file."""
+    """The arrays of an open file. If it `is_resumed`, the next try of the job would take it up."""
 
-    def __init__(self, path: Path, descriptor: int) -> None:
-        self._path, self._descriptor = path, descriptor
+    def __init__(self, path: Path, descriptor: int, is_resumed: bool) -> None:
+        self._path, self._descriptor, self._is_resumed = path, descriptor, is_resumed
         self._end = os.fstat(descriptor).st_size - 8
         self._count = int(self._read(self._end, 8).view("<i8")[0])
         if not 0 < self._count * _ENTRY_BYTES <= self._end:
-            raise _damaged(path)
+            raise self._damaged()
 
     def __len__(self) -> int:
         return self._count
 
     def _read(self, offset: int, size: int) -> np.ndarray:
         if not 0 <= offset <= offset + size <= self._end + 8:
-            raise _damaged(self._path)
+            raise self._damaged()
         return np.frombuffer(bytearray(os.pread(self._descriptor, size, offset)), np.uint8)
 
     def __getitem__(self, number: int) -> np.ndarray:
         entry = self._read(self._end - (self._count - number) * _ENTRY_BYTES, _ENTRY_BYTES)
         offset, size, expected = entry.view("<i8").tolist()
         if checksum(data := self._read(offset, size), number + 1) != expected:
-            raise _damaged(self._path)
+            raise self._damaged()
         return data.view("<u4")
 
-
-def _damaged(path: Path) -> CollectionError:
-    return CollectionError(
-        f"the temporary file {path} is damaged; delete the folder {path.parents[1]} "
-        "and run the same command again"
-    )
+    def _damaged(self) -> CollectionError:
+        first = f"delete the folder {self._path.parents[1]} and " if self._is_resumed else ""
+        return CollectionError(
+            f"the temporary file {self._path} is damaged; {first}run the same command again"
+        )
 
 
 @contextmanager
-def open_bundle(path: Path) -> Iterator[Bundle]:
+def open_bundle(path: Path, *, is_resumed: bool = True) -> Iterator[Bundle]:
     with path.open("rb", buffering=0) as file:
-        yield Bundle(path, file.fileno())
+        yield Bundle(path, file.fileno(), is_resumed)

@@ -22,7 +22,8 @@ from faults import quick_disk
 from format_reader import Reader
 from layouts import LAYOUTS, layout, layouts_of, tiny_tables
 from obikmer_dask import build_collection, open_collection
-from obikmer_dask.analysis import views
+from obikmer_dask.analysis import screening, views
+from obikmer_dask.errors import CollectionError
 from obikmer_dask.indexing import count
 from obikmer_dask.indexing.matrix import survey
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
@@ -311,3 +312,18 @@ def test_a_dense_matrix_is_analysed_without_finding_its_classes(tmp_path, mode):
             mock.patch.object(views, "_CHUNK_ROWS", 50),
         ):
             check_scans(collection, rows)
+
+
+def test_damaged_hits_of_a_screen_ask_for_nothing_to_be_deleted(tmp_path):
+    def damaging(*arguments):
+        path, partitions = file_hits(*arguments)
+        path.write_bytes(b"\xff" * 4 + path.read_bytes()[4:])
+        return path, partitions
+
+    collection, file_hits = build(tmp_path, {"a": [SOURCE]}), screening._file_hits
+    reads = write_samples(tmp_path / "reads", {"reads": [SOURCE]})["reads"]
+    with (
+        mock.patch.object(screening, "_file_hits", damaging),
+        pytest.raises(CollectionError, match="is damaged; run the same command again$"),
+    ):
+        collection.screen(reads, scratch=tmp_path)
