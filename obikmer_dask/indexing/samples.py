@@ -12,7 +12,7 @@ from obikmer_dask.errors import ObikmerWarning, ParameterError
 from obikmer_dask.indexing.pipeline import Pipeline
 from obikmer_dask.indexing.repeats import marked, marks_of
 from obikmer_dask.indexing.scatter_collection import Source
-from obikmer_dask.kernels.matrix.spans import bounds_of
+from obikmer_dask.kernels.matrix.spans import Classes, bounds_of
 from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.query.scanning import partition_groups, weighted_classes
 from obikmer_dask.reading.inputs import MAX_SAMPLES
@@ -20,10 +20,12 @@ from obikmer_dask.runtime.session import Session
 from obikmer_dask.stats.genome.threshold import Origin, choose_threshold
 from obikmer_dask.stats.spectra import Spectra
 from obikmer_dask.store.manifest import Manifest, Sample
+from obikmer_dask.store.matrix.step import stretches_of
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.store.spectrum_files import without_spectrum
 
 _MOST_DOUBTS = 20
+_SORTED_SPANS = 1 << 17  # at a time; each takes about 100 bytes
 _RANK_BITS = MAX_SAMPLES.bit_length()
 
 
@@ -147,18 +149,26 @@ def described_by(pipeline: Pipeline, sample: Sample, stored: np.ndarray) -> Samp
 
 
 def _stored_spectra(partitions: list[int], snapshot: Snapshot, columns: list[int]) -> Spectra:
-    spectra, ranks = Spectra(), snapshot.ranks.of_sample[columns]
+    spectra, samples = Spectra(), np.array(columns)
+    ranks = snapshot.ranks.of_sample[samples]
     for classes, weights in weighted_classes(snapshot, partitions):
-        # A span raises the k-mers of its count from its start on, and lowers them from its stop on.
-        used = classes.take(numbers := np.flatnonzero(weights))
-        (start, stop, count), kmers = used.spans.T, np.repeat(weights[numbers], used.sizes)
-        keys = np.tile(count.astype(np.int64) << _RANK_BITS, 2) | np.append(start, stop)
-        order, counts = np.argsort(keys), np.unique(count).astype(np.int64)
-        levels = bounds_of(np.append(kmers, -kmers)[order])
-        found = levels[np.searchsorted(keys[order], counts << _RANK_BITS | ranks[:, None], "right")]
-        sample, place = np.nonzero(found)
-        spectra += Spectra.of(np.array(columns)[sample], counts[place], found[sample, place])
+        used = np.flatnonzero(weights)
+        for _, own in stretches_of(np.cumsum(classes.sizes[used]) // _SORTED_SPANS):
+            spectra += _spectra_of(classes.take(used[own]), weights[used[own]], samples, ranks)
     return spectra
+
+
+def _spectra_of(
+    classes: Classes, weights: np.ndarray, samples: np.ndarray, ranks: np.ndarray
+) -> Spectra:
+    """A span raises the k-mers of its count from its start on, and lowers them from its stop on."""
+    (start, stop, count), kmers = classes.spans.T, np.repeat(weights, classes.sizes)
+    keys = np.tile(count.astype(np.int64) << _RANK_BITS, 2) | np.append(start, stop)
+    order, counts = np.argsort(keys), np.unique(count).astype(np.int64)
+    levels = bounds_of(np.append(kmers, -kmers)[order])
+    found = levels[np.searchsorted(keys[order], counts << _RANK_BITS | ranks[:, None], "right")]
+    sample, place = np.nonzero(found)
+    return Spectra.of(samples[sample], counts[place], found[sample, place])
 
 
 def recounted(

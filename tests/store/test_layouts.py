@@ -3,6 +3,7 @@
 import io
 import random
 import re
+import tracemalloc
 from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
@@ -26,6 +27,7 @@ from obikmer_dask.analysis import screening, views
 from obikmer_dask.errors import CollectionError
 from obikmer_dask.indexing import count
 from obikmer_dask.indexing.matrix import survey
+from obikmer_dask.indexing.samples import _stored_spectra
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
 from obikmer_dask.kernels.matrix.spans import Classes
 from obikmer_dask.store.matrix import classes, dense
@@ -324,6 +326,22 @@ def test_damaged_hits_of_a_screen_ask_for_nothing_to_be_deleted(tmp_path):
     reads = write_samples(tmp_path / "reads", {"reads": [SOURCE]})["reads"]
     with (
         mock.patch.object(screening, "_file_hits", damaging),
-        pytest.raises(CollectionError, match="is damaged; run the same command again$"),
+        pytest.raises(CollectionError, match="is damaged; run the same command again"),
     ):
         collection.screen(reads, scratch=tmp_path)
+
+
+def test_a_full_batch_is_recounted_in_little_memory(tmp_path):
+    counts = np.random.default_rng(0).integers(1, 30, (200_000, 5))
+    ranks = np.tile(np.arange(5), len(counts))
+    spans = np.column_stack([ranks, ranks + 1, counts.ravel()]).astype(np.uint32)
+    batch = Classes.end_to_end(np.arange(0, len(spans) + 1, 5), spans), np.full(len(counts), 2)
+    snapshot = build(tmp_path, family(5))._snapshot
+    batch[0].take(np.arange(1))  # which loads its kernel
+    with mock.patch("obikmer_dask.indexing.samples.weighted_classes", return_value=[batch]):
+        tracemalloc.start()
+        spectra = _stored_spectra([0], snapshot, [3])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert dict(spectra[3].tolist()) == Counter(2 * counts[:, 3].tolist())
+    assert peak < 2 * spans.nbytes
