@@ -93,7 +93,8 @@ ROWS = rows_of(SAMPLES)
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("whole"), SAMPLES, partition_bits=2)
+    with layout("shared"):
+        return build(tmp_path_factory.mktemp("whole"), SAMPLES, partition_bits=2)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -109,11 +110,12 @@ def test_definitions(whole, metric):
 @pytest.mark.parametrize(
     ("mode", "evidence"), [("count", "approx"), ("count", "sparse"), ("presence", "exact")]
 )
-def test_layers_and_partitions_change_no_bit(whole, tmp_path, mode, evidence):
+def test_layers_layouts_and_partitions_change_no_bit(whole, tmp_path, mode, evidence):
     items = list(SAMPLES.items())
     layered = build(tmp_path, dict(items[:2]), mode=mode, evidence=evidence, partition_bits=1)
     for added in (items[2:3], items[3:]):
         layered.add(write_samples(tmp_path / "inputs", dict(added)))
+    assert layered._snapshot.is_dense
     with dask.config.set(num_workers=1):
         for metric in METRICS if mode == "count" else ON_PRESENCE:
             assert layered.distances(metric).equals(whole.distances(metric))
@@ -154,6 +156,7 @@ def made_up(width, partitions=3):
         parameters=SimpleNamespace(k=31, mode="count"),
         manifest=SimpleNamespace(kmers=2**40),
         width=width,
+        is_dense=False,
         ranks=SimpleNamespace(samples=np.arange(width)),
         require_samples_apart=lambda: None,
         occupied=lambda: list(range(partitions)),
