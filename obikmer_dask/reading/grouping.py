@@ -8,7 +8,14 @@ from collections.abc import Callable, Sequence
 
 from obikmer_dask.errors import ObikmerWarning
 from obikmer_dask.reading.discovery import Found, find_files, is_stream, nothing_found, search
-from obikmer_dask.reading.file_names import as_label, default_label, some_of
+from obikmer_dask.reading.file_names import (
+    as_label,
+    bare_name,
+    default_label,
+    is_named_as_reads,
+    named_format,
+    some_of,
+)
 from obikmer_dask.reading.formats import FORMATS
 from obikmer_dask.reading.mate_files import pool_mates
 from obikmer_dask.reading.passed_over import has_sequence, warn_of_unread_sequence
@@ -41,7 +48,29 @@ def _by_folder(inputs: Sequence[str]) -> Labelled:
             raise nothing_found(given)
         for place, files in sorted(own):
             samples[place] += files
-    return [(_label_of(place), without_repeats(files)) for place, files in samples.items()]
+    samples = {place: without_repeats(files) for place, files in samples.items()}
+    _warn_of_strangers(samples)
+    return [(_label_of(place), files) for place, files in samples.items()]
+
+
+def _warn_of_strangers(samples: dict[str, list[str]]) -> None:
+    """Warn of the first folder that seems to hold several samples, or one sample twice."""
+    for place, files in samples.items():
+        reads = [path for path in files if is_named_as_reads(path)]
+        genomes = [path for path in files if named_format(path) and not is_named_as_reads(path)]
+        # Lanes may have a folder each. Then their names recur, or there are other samples too.
+        is_all = len(samples) == 1 and len(set(map(bare_name, reads))) == len(reads)
+        suspects = genomes or (reads if is_all else [])
+        apart = list({os.path.dirname(path): path for path in suspects}.values())
+        if len(apart) > 1:
+            pooled, remedy = apart, f"if its subfolders are the samples, give {place} as the input"
+        elif genomes and reads:
+            pooled, remedy = [genomes[0], reads[0]], "to take one kind, name it with a pattern"
+        else:
+            continue
+        message = f"{pooled[0]} and {pooled[1]} are pooled as sample {_label_of(place)!r}; {remedy}"
+        warnings.warn(message, ObikmerWarning, stacklevel=2)
+        return
 
 
 def _label_of(place: str) -> str:

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 from obikmer_dask.reading.file_names import as_label, default_label, is_named_as_reads
 
-_TRIMMED = r"(?:_val_[12]|[PU]|[._-](?:un)?paired)?(?P<tail>[._-][A-Za-z][^\d]*)?"
+# A tail has digits only as in a_R1.hg38: a_R1_day3 and a_1.day3 are as likely to be replicates.
+_TAIL = r"(?P<tail>[._-][A-Za-z][^\d]*|(?(kind)\.[A-Za-z].*|(?!)))?"
+_TRIMMED = rf"(?:_val_[12]|[PU]|[._-](?:un)?paired)?{_TAIL}"
+_DIRECTION = re.compile(r"(?<![^._-])(?:(forward)|reverse)(?![^._-])")
 _MATE = re.compile(
     rf"(?:(?P<name>.+)[._-])?(?P<kind>[RI]|read)?(?P<mate>\d\d?)(?P<part>_\d{{3}})?{_TRIMMED}"
 )
@@ -29,7 +32,9 @@ class _Name(NamedTuple):
 
 def _parse(path: str) -> _Name:
     label = default_label(path)
-    match = _MATE.fullmatch(label.replace("_val_1", "").replace("_val_2", ""))
+    plain = label.replace("_val_1", "").replace("_val_2", "")
+    numbered = _DIRECTION.sub(lambda word: "R1" if word[1] else "R2", plain)
+    match = _MATE.fullmatch(plain) or _MATE.fullmatch(numbered)
     if match is None or match["mate"][0] == "0":
         return _Name(_LANE.sub("", label) if is_named_as_reads(path) else label)
     name = match["name"] or as_label(os.path.basename(os.path.dirname(path)))
@@ -70,6 +75,7 @@ def pool_mates(paths: Sequence[str]) -> list[tuple[str, list[str]]]:
         is_row = is_reads and len(rows[short, tail]) == 1 and default_label(files[0]) != sample
         label = (short if is_row else sample) + tail
         is_ambiguous = len(set(map(default_label, files))) < len(files)
+        files = sorted(files, key=default_label) if is_ambiguous else files  # namesakes together
         samples += [(label, [path]) for path in files] if is_ambiguous else [(label, files)]
     return samples
 

@@ -90,7 +90,28 @@ def test_a_file_beside_the_folders_is_not_pooled(make):
         assert samples("top", "folder") == {"a": "a.fa", "b": "b.fa", "s": "c.fa"}
 
 
+@pytest.mark.parametrize("names", ["A/contigs.fa B/contigs.fa", "A/A_1.fq A/A_2.fq B/B_1.fq"])
+def test_samples_a_level_further_down_are_not_pooled_in_silence(make, names):
+    make(*(f"top/out/{name}" for name in names.split()))
+    with pytest.warns(ObikmerWarning, match="pooled as sample 'out'.* give .*top/out as the input"):
+        assert list(samples("top", "folder")) == ["out"]
+    assert list(samples("top/out", "folder")) == ["A", "B"]
+
+
+def test_nor_is_an_assembly_with_its_reads(make):
+    make("top/s/contigs.fa", "top/s/reads.fq", "top/t/contigs.fa")
+    with pytest.warns(ObikmerWarning, match=r"contigs\.fa and .*reads\.fq are pooled"):
+        assert samples("top", "folder") == {"s": "contigs.fa reads.fq", "t": "contigs.fa"}
+    assert samples("top/*/*.fa", "folder") == {"s": "contigs.fa", "t": "contigs.fa"}
+
+
 PAIRS = [
+    {
+        "e.hg38": "e_R1.hg38 e_R2.hg38",
+        "f": "f_forward f_reverse",
+        "g_reverse": "g_reverse_1 g_reverse_2",
+    },
+    {name: name for name in ("w_R1_day3", "w_R2_day3", "x_1.day3", "x_2.day3", "y_reverse")},
     {"liver": "liver_S1_L001_R1_001 liver_S1_L001_R2_001 liver_S1_L002_R1_001"},
     {"WT_R1": "WT_R1_S1_R1_001 WT_R1_S1_R2_001", "WT_R2": "WT_R2_S2_R1_001"},
     {"m_S1": "m_S1_R1 m_S1_R2", "m_S2": "m_S2_R1 m_S2_R2"},
@@ -125,7 +146,7 @@ def test_mates_that_become_two_samples_get_a_warning(make):
 @pytest.mark.parametrize("group", ["file", "pair"])
 def test_a_clash_names_the_option_that_resolves_it(make, group):
     make("top/a/r_1.fq", "top/a/r_2.fq", "top/b/r_1.fq", "top/b/r_2.fq", "flat/x.fa", "flat/x.fq")
-    with pytest.raises(InputError, match=r"both have the label .*--group folder"):
+    with pytest.raises(InputError, match=r"a/r_1\.fq and .*b/r_1\.fq both have .*--group folder"):
         samples("top", group)
     with pytest.raises(InputError, match="both have the label 'x'; label them with a sample sheet"):
         samples("flat", group)
