@@ -6,7 +6,9 @@ partition into a depth for every row, and those depths by class.
 
 import operator
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,41 +19,78 @@ from obikmer_dask.kernels.sequence.cutter import cut_all
 from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.query.file_queries import blocks_to_query
 from obikmer_dask.query.router import hits_of
+from obikmer_dask.reading.formats.kff import counted_slices
 from obikmer_dask.reading.plan import Chunk
 from obikmer_dask.runtime.cancel import check_cancelled
 from obikmer_dask.runtime.session import Session
 from obikmer_dask.store.files import publishing, writing
 from obikmer_dask.store.matrix.classifier import Classifier
 from obikmer_dask.store.snapshot import Snapshot
-from obikmer_dask.workspace import borrow
+from obikmer_dask.workspace import Workspace, borrow
 
 _WINDOW_ROWS = 1 << 22
 
-Filed = tuple[Path, np.ndarray]
-"""A bundle of hits, as pairs of a first row and a length, and the partition of each array."""
+
+class Filed(NamedTuple):
+    """A bundle of hits. An array has pairs of a first row and a length, or a row and a count."""
+
+    path: Path
+    partitions: np.ndarray  # of each array
+    has_counts: list[bool]
+
+
+def _stretches(
+    chunk: Chunk, snapshot: Snapshot, workspace: Workspace
+) -> Iterator[tuple[int, np.ndarray]]:
+    for block in blocks_to_query(chunk, snapshot, names=False):
+        cut = cut_all(block.codes, snapshot.scheme, workspace)
+        for partition, hits in hits_of(snapshot, cut, workspace):
+            yield partition, np.column_stack([hits["row"], hits["length"].view(np.uint16)])
+
+
+def _counted_rows(
+    chunk: Chunk, snapshot: Snapshot, workspace: Workspace
+) -> Iterator[tuple[int, np.ndarray]]:
+    for codes, counts in counted_slices(chunk, snapshot.parameters.k):
+        cut = cut_all(codes, snapshot.scheme, workspace)
+        for partition, hits in hits_of(snapshot, cut, workspace):
+            lengths = hits["length"].astype(np.int64)
+            each = np.repeat(hits, lengths)
+            within = np.arange(len(each)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+            positions = each["step"] * within + each["origin"] + each["offset"]
+            yield partition, np.column_stack([each["row"] + within, counts[positions]])
 
 
 def _file_hits(chunks: tuple[Chunk, ...], snapshot: Snapshot, folder: Path) -> Filed:
-    path, partitions = folder / uuid.uuid4().hex, []
+    path, partitions, has_counts = folder / uuid.uuid4().hex, [], []
     with publishing(path) as new, BundleWriter(new) as bundle, borrow("query") as workspace:
-        for block in (b for chunk in chunks for b in blocks_to_query(chunk, snapshot, names=False)):
-            cut = cut_all(block.codes, snapshot.scheme, workspace)
-            for partition, hits in hits_of(snapshot, cut, workspace):
-                bundle.put(np.column_stack([hits["row"], hits["length"].view(np.uint16)]))
+        for chunk in chunks:
+            is_counted = chunk.source.format.has_counts
+            find = _counted_rows if is_counted else _stretches
+            for partition, pairs in find(chunk, snapshot, workspace):
+                bundle.put(pairs)
                 partitions.append(partition)
+                has_counts.append(is_counted)
         bundle.end()
-    return path, np.array(partitions, np.uint16)
+    return Filed(path, np.array(partitions, np.uint16), has_counts)
+
+
+def _add_counts(pairs: np.ndarray, first_row: int, rises: np.ndarray) -> None:
+    rows, counts = pairs.astype(np.int64).T
+    np.add.at(rises, np.clip(rows - first_row, 0, len(rises) - 1), counts)
+    np.add.at(rises, np.clip(rows - first_row + 1, 0, len(rises) - 1), -counts)
 
 
 def _depths(partition: int, filed: list[Filed], first: int, stop: int) -> np.ndarray:
     """How often each of some rows has been hit."""
     rises = np.zeros(stop - first + 1, np.int64)
-    for path, partitions in filed:
+    for path, partitions, has_counts in filed:
         check_cancelled()
         if numbers := np.flatnonzero(partitions == partition).tolist():
             with writing(path), open_bundle(path, is_resumed=False) as bundle:
                 for number in numbers:
-                    add_depths(bundle[number].reshape(-1, 2), first, rises)
+                    add = _add_counts if has_counts[number] else add_depths
+                    add(bundle[number].reshape(-1, 2), first, rises)
     return np.cumsum(rises[:-1], out=rises[:-1])
 
 

@@ -1,14 +1,12 @@
 """The methods that ask which samples some reads come from."""
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from obikmer_dask.analysis.screening import seen_kmers
 from obikmer_dask.collection.base import Described
-from obikmer_dask.errors import ObikmerWarning
 from obikmer_dask.output.destination import Output
 from obikmer_dask.paths import PathLike
 from obikmer_dask.query.file_queries import planned
@@ -68,9 +66,6 @@ class Identifying(Described):
             Execution.of(options).session(reads=[snapshot.root]) as session,
             planned(with_reference(inputs, reference), [os.devnull], session) as tasks,
         ):
-            if counted := [task[0].source for task in tasks if task[0].source.format.has_counts]:
-                message = f"{counted[0].name}: its counts play no part in mean_depth"
-                warnings.warn(message, ObikmerWarning, stacklevel=3)
             seen, occurrences = seen_kmers(session, snapshot, tasks)
         sizes = [sample.distinct_kmers or 0 for sample in snapshot.manifest.samples]
         return {

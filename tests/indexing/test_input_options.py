@@ -18,7 +18,7 @@ from obikmer_dask import (
     merge_collections,
     open_collection,
 )
-from obikmer_dask.analysis import dump_kff
+from obikmer_dask.analysis import dump_kff, screening
 from obikmer_dask.reading.formats import kff as kff_format
 from reading_oracle import fasta, saved
 from support import assert_holds, build, random_dna, relatives, run
@@ -110,10 +110,24 @@ def test_kff_beside_sequences(tmp_path, mode):
     assert_holds(collection, oracle.table(columns, mode))
     answers = collection.query_files(counts).compute().query("sample == 'twice'")
     assert answers[["query", "hits"]].values.tolist() == [[b[:31], len(c)] for b, c in blocks]
-    with pytest.warns(ObikmerWarning, match="counts play no part in mean_depth"):
-        assert collection.screen(counts).loc["twice", "kmers_seen"] == len(own)
     with pytest.raises(InputError, match=r"a\.kff: it holds 31-mers, .* build with k=31"):
         build_collection(counts, tmp_path / "d", k=21)
+
+
+@pytest.mark.parametrize("k", [31, 63])
+def test_the_counts_of_kff_are_depths_in_a_screen(tmp_path, monkeypatch, k):
+    monkeypatch.setattr(screening, "_WINDOW_ROWS", 7)
+    blocks = counted_blocks(k, 30, [0, 1, 5, 999])
+    blocks[::2] = [(oracle.reverse_complement(bases), own) for bases, own in blocks[::2]]
+    counts = saved(tmp_path, kff([(None, blocks)], k, 30, 2), "a.kff")
+    reads = saved(tmp_path, fasta([("r", GENOME[100:230])]), "r.fa")
+    samples = {"left": [GENOME[:225]], "right": [GENOME[185:]]}
+    found = build(tmp_path, samples, k=k, partition_bits=2).screen([counts, reads])
+    depths = summed(blocks, k) + Counter(oracle.count([GENOME[100:230]], k))
+    for label, sequences in samples.items():
+        seen = [depths[kmer] for kmer in oracle.count(sequences, k) if depths[kmer]]
+        assert found.loc[label, "kmers_seen"] == len(seen)
+        assert found.loc[label, "mean_depth"] == sum(seen) / len(seen)
 
 
 @pytest.mark.parametrize("k", [20, 31, 63])
