@@ -100,6 +100,7 @@ def plot_spectrum(
 )
 @click.option("--bed", metavar="FILE", help="Write the unsupported stretches here.")
 @click.option("--sequences", metavar="FILE", help="Write the QV of each record here, as TSV.")
+@options.reference
 @options.computes
 def assess_assembly(
     collection: "Collection", sequences: str | None = None, **keywords: Any

@@ -5,7 +5,8 @@ from typing import Literal, Unpack
 from obikmer_dask.analysis.assembly.assessment import assess_assembly
 from obikmer_dask.collection.base import Described
 from obikmer_dask.output.destination import Output
-from obikmer_dask.reading.inputs import Inputs
+from obikmer_dask.paths import PathLike
+from obikmer_dask.reading.inputs import Inputs, with_reference
 from obikmer_dask.runtime.execution import Execution, RunOptions
 from obikmer_dask.stats.quality import AssemblyQuality
 
@@ -20,6 +21,7 @@ class Assessing(Described):
         *,
         min_count: int | Literal["auto"] = "auto",
         bed: Output | None = None,
+        reference: PathLike | None = None,
         **options: Unpack[RunOptions],
     ) -> AssemblyQuality:
         """An assembly's accuracy and completeness, from the k-mers of its reads, as in Merqury.
@@ -38,11 +40,13 @@ class Assessing(Described):
             It bears on completeness alone.
         bed : path or binary file, optional
             Where to write the stretches that unsupported k-mers cover.
+        reference : path, optional
+            The FASTA file that CRAM inputs were written against.
 
         Examples
         --------
         >>> print(bees.assess_assembly(VIRUSES / "vdv1dwv9.fasta.gz", "vdv1dwv5", min_count=1))
         QV 17.0 (4,715 of 10,124 k-mers unsupported), 53.45% complete
         """
-        execution = Execution.of(options)
+        assembly, execution = with_reference(assembly, reference), Execution.of(options)
         return assess_assembly(self._snapshot, assembly, reads, min_count, bed, execution)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import oracle
-from obikmer_dask import InputError, ObikmerWarning, ParameterError
+from obikmer_dask import InputError, ObikmerWarning, ParameterError, build_collection
 from support import build, mutated, random_dna, table, write_samples
 
 pytestmark = pytest.mark.filterwarnings("error::obikmer_dask.ObikmerWarning")
@@ -99,6 +99,25 @@ def test_a_collection_that_biases_qv_says_so(tmp_path, assembly, keywords, bias)
     with pytest.warns(ObikmerWarning, match=f"'reads', QV .*{bias}"):
         found = build(tmp_path, {"reads": READS}, k=21, **keywords).assess_assembly(assembly)
     assert re.search(bias, found.note)
+
+
+def test_so_does_a_least_quality(tmp_path, assembly):
+    reads = build(tmp_path, {"reads": READS}, k=21, min_quality=20)
+    with pytest.warns(ObikmerWarning, match="too low.*min_quality=20"):
+        reads.assess_assembly(assembly)
+
+
+def test_so_do_counts_that_come_without_their_rarest_kmers(tmp_path, assembly):
+    build(tmp_path, {"reads": READS}, k=21, min_count=2).dump(path := tmp_path / "reads.kff")
+    with pytest.warns(ObikmerWarning, match="too low.*a count under 2"):
+        build_collection(path, tmp_path / "counted", k=21).assess_assembly(assembly)
+
+
+def test_a_bed_file_cannot_tell_namesakes_apart(tmp_path, assembly):
+    other = write_samples(tmp_path / "other", {"b": [GENOME]})["b"]
+    reads = build(tmp_path, {"reads": READS}, k=21)
+    with pytest.warns(ObikmerWarning, match="several records are named 'r0'"):
+        reads.assess_assembly([assembly, other], bed=io.BytesIO())
 
 
 def test_so_does_a_filtered_one(tmp_path, assembly):

@@ -140,6 +140,21 @@ def test_classes_are_shared_and_read_on_the_workers(cluster, inputs):
     assert_holds(open_collection("workers"), ROWS)
 
 
+def test_an_assembly_is_assessed_on_the_workers(cluster, inputs):
+    collection = build_collection(inputs["s0"], "c.obk", partition_bits=2)
+    assembly = [inputs["s1"], inputs["s2"]]
+    for number, path in enumerate(assembly):
+        path.write_text(path.read_text().replace(">", f">h{number}"))
+    here = collection.assess_assembly(assembly, min_count=1, bed="threads.bed")
+    with only_on(cluster):
+        there = collection.assess_assembly(assembly, min_count=1, bed="workers.bed")
+        assert collection.assess_assembly(assembly, min_count=1).sequences.equals(here.sequences)
+    reads, found = oracle.count(SAMPLES["s0"], 31), oracle.count(SAMPLES["s1"] + SAMPLES["s2"], 31)
+    assert there.unsupported_kmers == sum(n for kmer, n in found.items() if kmer not in reads) > 0
+    assert there.completeness == len(reads.keys() & found.keys()) / len(reads)
+    assert Path("workers.bed").read_text() == Path("threads.bed").read_text() != ""
+
+
 def test_a_query_of_a_pipe_needs_no_worker_to_write(cluster, inputs):
     collection = build_collection(inputs, "c.obk", partition_bits=2)
     answers = oracle.query(ROWS, list(SAMPLES), {"r0": SAMPLES["s1"][0]}, 31)

@@ -15,6 +15,7 @@ from obikmer_dask.parameters import MAX_COUNT, Bounds
 from obikmer_dask.query.file_queries import planned
 from obikmer_dask.reading.inputs import Inputs
 from obikmer_dask.runtime.execution import Execution
+from obikmer_dask.stats.genome.landmarks import Curve
 from obikmer_dask.stats.genome.threshold import Origin, choose_threshold
 from obikmer_dask.stats.quality import AssemblyQuality, consensus_quality
 from obikmer_dask.store.manifest import Sample
@@ -55,7 +56,8 @@ def assess_assembly(
         else:
             parts = export(session, "support", support_of, tasks, bed, snapshot, number)
         if not any(part.totals.any() for part in parts):
-            raise InputError(f"{assembly}: the assembly has no k-mer of length {k}")
+            place = f"{tasks[0][0].source.name}: " if tasks else ""
+            raise InputError(f"{place}the assembly has no k-mer of length {k}")
         completeness = None
         if solid.kmers:
             least = solid.least if snapshot.parameters.mode == "count" else 1
@@ -64,6 +66,13 @@ def assess_assembly(
 
     totals = np.concatenate([part.totals for part in parts])
     names = pd.Index([name for part in parts for name in part.names], name="sequence")
+    if bed is not None and names.has_duplicates:
+        warnings.warn(
+            f"several records are named {names[names.duplicated()][0]!r}, so the BED file does not "
+            "tell them apart; rename them, or assess each file on its own",
+            ObikmerWarning,
+            stacklevel=3,
+        )
     sequences = pd.DataFrame(totals, names, ["kmers", "unsupported_kmers"])
     sequences["error_rate"], sequences["qv"] = consensus_quality(totals[:, 0], totals[:, 1], k)
     kmers, unsupported = totals.sum(axis=0)
@@ -122,9 +131,8 @@ def _solid(snapshot: Snapshot, number: int, min_count: int | Literal["auto"]) ->
 def _biases(snapshot: Snapshot, number: int) -> list[str]:
     """What the collection has dropped from the reads, or adds to them."""
     sample, parameters = snapshot.manifest.samples[number], snapshot.parameters
-    counts = (
-        np.array([1, MAX_COUNT]) if sample.spectrum is None else snapshot.spectrum(number)[:, 0]
-    )
+    spectrum = None if sample.spectrum is None else snapshot.spectrum(number)
+    counts = np.array([1, MAX_COUNT]) if spectrum is None else spectrum[:, 0]
     causes = []
     if (sample.min_count or 1) > 1:
         causes.append(f"min_count={sample.min_count}")
@@ -132,12 +140,20 @@ def _biases(snapshot: Snapshot, number: int) -> list[str]:
         causes.append(f"max_count={sample.max_count}")
     if parameters.entropy_threshold:
         causes.append(f"entropy_threshold={parameters.entropy_threshold}")
+    if parameters.min_quality:
+        causes.append(f"min_quality={parameters.min_quality}")
     causes += [r.operation for r in snapshot.manifest.layers if r.operation in _SELECTIONS]
     biases = []
     if causes:
         biases.append(
             f"QV may be too low: the collection was made with {' and '.join(causes)}, and the "
-            "k-mers that this dropped count as unsupported (build with every k-mer for the true QV)"
+            "k-mers that this dropped count as unsupported and play no part in completeness "
+            "(build with every k-mer for the true QV)"
+        )
+    if spectrum is not None and Curve(spectrum).lowest > 1:
+        biases.append(
+            f"QV may be too low: no k-mer of the reads has a count under {counts[0]}, as when a "
+            "counter has dropped the rarer ones (with KMC, give -ci1)"
         )
     if parameters.evidence == "approx":
         biases.append("QV and completeness may be too high: approx evidence has false positives")
