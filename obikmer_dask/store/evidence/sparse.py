@@ -71,7 +71,7 @@ class SparseWriter(LayerWriter):
         piece["paths"] = len(laid.keys)
         piece["flanks"] = self._files[layout.UNITIGS].write(laid.flanks)
         shape_width = (len(shape_table(scheme.k, scheme.m)) - 1).bit_length()
-        index.write(index_sections(laid, shape_width, piece[()], index.size))
+        index.write(index_sections(laid, shape_width, piece.reshape(1)[0], index.size))
         heavy, blocks = heavy_paths(laid)
         if len(heavy):
             self._write_blocks(piece, canonical_kmers(heavy, scheme.k), blocks)
