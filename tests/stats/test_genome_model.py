@@ -180,6 +180,18 @@ def test_max_count_leaves_out_an_organelle(kmers, depth):
     assert "max_count=42 cuts" in estimate_genome(spectrum, max_count=42).note
 
 
+@pytest.mark.parametrize(
+    ("depth", "max_count", "reason"),
+    [(10, 15, "cuts into"), (10, 22, "cuts into"), (100, 145, "leaves out")],
+)
+def test_max_count_does_not_take_a_diploids_main_peak_in_silence(rng, depth, max_count, reason):
+    spectrum = spectrum_of(rng.poisson(depth, SIZE), rng.poisson(2 * depth, SIZE // 2))
+    estimate = estimate_genome(spectrum, max_count=max_count)
+    assert f"max_count={max_count} {reason}" in estimate.note
+    assert (estimate.genome_size is None) == (reason == "cuts into")
+    assert "max_count" not in estimate_genome(spectrum, max_count=4 * depth).note
+
+
 @pytest.mark.parametrize("least", [2, 3, 15])
 @pytest.mark.parametrize(("size", "depth"), [(SIZE, 24), (5000, 1800)])
 def test_a_histogram_without_its_lowest_counts(size, depth, least):

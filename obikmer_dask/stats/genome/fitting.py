@@ -12,6 +12,9 @@ from obikmer_dask.stats.genome.landmarks import Curve, find_landmarks, find_shou
 if TYPE_CHECKING:
     from obikmer_dask.stats.genome.mixture import Mixture
 
+# K-mers above max_count, for each one of the genome below it: just above, and up to twice as high.
+_MOST_CUT, _MOST_LEFT_OUT = 0.03, 0.1
+
 
 class Fit(NamedTuple):
     """An estimate, and the model behind it, whose counts are those of the spectrum over `step`."""
@@ -27,10 +30,10 @@ def fit_genome(
     """Fit rows of (count, k-mers), sorted by count."""
     if ploidy is not None:
         ploidy = whole_number("ploidy", ploidy, 1, max(PLOIDY_NAMES))
-    end, cap = np.inf, _cap(spectrum)
+    end, cap, above = np.inf, _cap(spectrum), spectrum[:0]
     if max_count is not None:
         end = whole_number("max_count", max_count, 1, 2**63 - 1) + 1
-        spectrum = spectrum[spectrum[:, 0] < end]
+        spectrum, above = np.split(spectrum, [np.count_nonzero(spectrum[:, 0] < end)])
     capped = 0.0
     if cap < end:
         end, capped, spectrum = cap, float(cap) * spectrum[-1, 1], spectrum[:-1]
@@ -44,8 +47,12 @@ def fit_genome(
         return Fit(GenomeEstimate(note=reason))
     if marks is None:
         return Fit(GenomeEstimate(note=_why_no_peak(curve, max_count)))
-    if is_cut:
-        return Fit(GenomeEstimate(note=f"max_count={max_count} cuts into the peak: raise it"))
+    genome, _ = curve.between(marks.valley)
+    cut, left_out = (
+        above[above[:, 0] < stop * curve.step, 1].sum() for stop in (end + end**0.5, 2 * end)
+    )
+    if is_cut or cut > _MOST_CUT * genome:
+        return Fit(GenomeEstimate(note=f"max_count={max_count} cuts into a peak: raise it"))
 
     # SciPy takes long to import, and an assembly never comes this far.
     from obikmer_dask.stats.genome.mixture import Window
@@ -54,6 +61,12 @@ def fit_genome(
 
     readings = read_spectrum(Window(curve, marks, end), k, ploidy)
     estimate = Report(curve, marks, readings, k, capped).estimate()
+    if estimate.genome_size and left_out > _MOST_LEFT_OUT * genome:
+        doubt = (
+            f"max_count={max_count} leaves out {left_out:,} k-mers with up to twice that count: "
+            "raise it if they are the genome's"
+        )
+        estimate = replace(estimate, note="; ".join(filter(None, [estimate.note, doubt])))
     if found is None:  # there is no valley to speak of
         estimate = replace(estimate, valley=None, peak=estimate.genome_size and estimate.peak)
     return Fit(estimate, readings.best, curve.step)
