@@ -108,6 +108,8 @@ def assess_assembly(
     """Print an assembly's QV and completeness against reads, as TSV."""
     from obikmer_dask.output.destination import encoding, has_suffix, open_output, same_output
 
+    if "-" in (sequences, keywords.get("bed")):
+        raise ParameterError("the figures go to standard output; give --bed and --sequences a file")
     with ExitStack() as stack:
         if sequences is not None:  # opened first, so that a bad name wastes no work
             others = filter(None, [*keywords["assembly"], keywords.get("bed")])

@@ -7,9 +7,11 @@ import re
 import dask
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import oracle
 from obikmer_dask import InputError, ObikmerWarning, ParameterError, build_collection
+from obikmer_dask.cli import commands
 from support import build, mutated, random_dna, table, write_samples
 
 pytestmark = pytest.mark.filterwarnings("error::obikmer_dask.ObikmerWarning")
@@ -113,13 +115,6 @@ def test_so_do_counts_that_come_without_their_rarest_kmers(tmp_path, assembly):
         build_collection(path, tmp_path / "counted", k=21).assess_assembly(assembly)
 
 
-def test_a_bed_file_cannot_tell_namesakes_apart(tmp_path, assembly):
-    other = write_samples(tmp_path / "other", {"b": [GENOME]})["b"]
-    reads = build(tmp_path, {"reads": READS}, k=21)
-    with pytest.warns(ObikmerWarning, match="several records are named 'r0'"):
-        reads.assess_assembly([assembly, other], bed=io.BytesIO())
-
-
 def test_so_does_a_filtered_one(tmp_path, assembly):
     solid = build(tmp_path, {"reads": READS}, k=21).filter(tmp_path / "solid", min_count=5)
     with pytest.warns(ObikmerWarning, match="too low.*filter"):
@@ -137,6 +132,22 @@ def test_completeness_without_counts(tmp_path, assembly, mode):
     with pytest.warns(ObikmerWarning, match="too low"):
         found = solid.assess_assembly(assembly)
     assert found.completeness == completeness(21, found.min_count)
+
+
+def test_a_bed_file_cannot_tell_namesakes_apart(tmp_path, assembly):
+    other = write_samples(tmp_path / "other", {"b": [GENOME]})["b"]
+    reads = build(tmp_path, {"reads": READS}, k=21)
+    with pytest.warns(ObikmerWarning, match="several records are named 'r0'"):
+        reads.assess_assembly([assembly, other], bed=io.BytesIO())
+
+
+@pytest.mark.parametrize("option", ["--bed", "--sequences"])
+def test_a_hyphen_is_not_taken_for_the_name_of_a_file(tmp_path, monkeypatch, assembly, option):
+    monkeypatch.chdir(tmp_path)
+    reads = build(tmp_path, {"reads": READS[:9]}, k=21)
+    arguments = ["assess-assembly", str(reads.path), str(assembly), option, "-"]
+    assert "standard output" in CliRunner().invoke(commands, arguments).stderr
+    assert not (tmp_path / "-").exists()
 
 
 def test_mistakes(tmp_path, assembly):
