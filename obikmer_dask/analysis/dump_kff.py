@@ -25,13 +25,13 @@ Batch = list[tuple[np.ndarray, np.ndarray]]
 def _counted_sample(snapshot: Snapshot, selection: Selection | None) -> int | None:
     """The sample whose counts are written, if there is just one to choose."""
     samples = selection.ingroup if selection else range(snapshot.width)
-    if snapshot.parameters.mode != "count" or (selection and selection.min_ingroup == 0):
+    if snapshot.parameters.mode != "count":
         return None
-    if len(samples) == 1:
+    if len(samples) == 1 and not (selection and selection.min_ingroup == 0):
         return samples[0]
     warnings.warn(
-        f"KFF holds one count a k-mer, so those of {len(samples):,} samples are written without "
-        "counts; for one sample's counts, name it as the ingroup",
+        "KFF holds one count a k-mer, so the k-mers of several samples are written without "
+        "counts; for one sample's counts, name it as the ingroup, with a min_ingroup of 1",
         ObikmerWarning,
         stacklevel=2,
     )

@@ -145,6 +145,8 @@ def test_kff_goes_out(tmp_path, monkeypatch, k):
     with pytest.warns(ObikmerWarning, match="without counts"):
         collection.dump(path)
     assert read_kff(path.read_bytes()) == dict.fromkeys({*first, *second})
+    with pytest.warns(ObikmerWarning, match="without counts"):
+        collection.dump(path, ingroup="s0", min_ingroup=0)
     collection.dump(path, ingroup="s0", min_count=999)
     assert read_kff(path.read_bytes()) == {}
 
