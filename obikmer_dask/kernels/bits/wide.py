@@ -2,13 +2,13 @@
 
 numba takes an array of `WIDE` for an array of LLVM's ``i128``, and compiles a kernel anew for it
 at the first such call. A wide word has the bitwise operators, ``+``, ``-``, comparisons, `min` and
-`max`, and ``uint64(word)`` is its low half. An ordinary integer that meets one is widened with
-zeros, except that ``word & integer`` is a ``uint64``. A variable keeps one width: see `like`.
+`max`, and ``uint64(word)`` is its low half. An ordinary integer that meets one is widened,
+except that ``word & integer`` is a ``uint64``. A variable keeps one width: see `like`.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -50,7 +50,8 @@ class _Wide(types.Integer):
         return Conversion.safe if isinstance(other, types.Integer) else None
 
 
-uint128 = FROM_DTYPE[WIDE] = _Wide("V16", 128, False)  # numba reads the dtype from the name
+uint128 = _Wide("V16", 128, False)  # numba reads the dtype from the name
+cast("dict[np.dtype, Any]", FROM_DTYPE)[WIDE] = uint128
 
 
 @register_model(_Wide)

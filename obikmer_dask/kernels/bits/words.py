@@ -31,7 +31,7 @@ def low_bits(count: int) -> uint64:
 
 @inline
 def first_span(mask: uint64) -> tuple[int, int]:
-    """The start and length of the lowest run of set bits."""
+    """The start and length of the lowest stretch of set bits."""
     start = trailing_zeros(mask)
     return start, trailing_zeros(~(mask >> start))
 

@@ -5,19 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from obikmer_dask.kernels.bits.intrinsics import trailing_zeros
-from obikmer_dask.kernels.bits.wide import bits_in, like
-from obikmer_dask.kernels.bits.words import ONE, low_bits, signed
-from obikmer_dask.kernels.evidence.directory import SPLIT_BITS, LayerData, piece_of, split_of
+from obikmer_dask.kernels.bits.words import low_bits, signed
+from obikmer_dask.kernels.evidence.directory import LayerData
 from obikmer_dask.kernels.evidence.flank_probe import probe_flanks
 from obikmer_dask.kernels.evidence.flanks import FlankData
-from obikmer_dask.kernels.evidence.search import Search
+from obikmer_dask.kernels.evidence.search import Search, next_probe
 from obikmer_dask.kernels.evidence.slot_probe import probe_pointers
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.cutter import Window, cut_superkmers
-from obikmer_dask.kernels.sequence.kmer import BREAK, canonical
-from obikmer_dask.kernels.sequence.minimizer import CELL_BITS, Scheme
-from obikmer_dask.kernels.sequence.superkmer import EXTRA, HEAD, TAIL, kmer_of, length_of
+from obikmer_dask.kernels.sequence.kmer import BREAK
+from obikmer_dask.kernels.sequence.minimizer import Scheme
+from obikmer_dask.kernels.sequence.superkmer import TAIL, length_of
 from obikmer_dask.kernels.text.alphabet import MEANING
 
 FILES = 4
@@ -43,22 +41,6 @@ class Desk(NamedTuple):
     search: Search  # of one record
     probes: np.ndarray  # one
     offsets: np.ndarray  # 0 and 1
-
-
-@inline
-def next_probe(
-    pieces: np.ndarray, search: Search, record: int, rest: uint64, k: int, probe: np.ndarray
-) -> tuple[uint64, int]:
-    """Make a probe of as many of a record's k-mers `rest` as share a piece. Return them, and it."""
-    head, tail = search.records[record, HEAD], search.records[record, TAIL]
-    mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
-    if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
-        index, cell = trailing_zeros(rest), pieces[home]["key"] >> SPLIT_BITS
-        split = split_of(canonical(kmer_of(head, tail, index, k), k))
-        mask, home = ONE << index, piece_of(pieces, cell << SPLIT_BITS | split)
-    probe[HEAD], probe[TAIL] = head, tail
-    probe[EXTRA] = like(head, record) << (bits_in(probe) >> 1) | mask
-    return mask, home
 
 
 @inline

@@ -85,6 +85,22 @@ def _list_wanted(search: Search, minimizer_filter: np.ndarray, wanted: np.ndarra
     return signed(count)
 
 
+@inline
+def next_probe(
+    pieces: np.ndarray, search: Search, record: int, rest: uint64, k: int, probe: np.ndarray
+) -> tuple[uint64, int]:
+    """Make a probe of as many of a record's k-mers `rest` as share a piece. Return them, and it."""
+    head, tail = search.records[record, HEAD], search.records[record, TAIL]
+    mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
+    if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
+        index, cell = trailing_zeros(rest), pieces[home]["key"] >> SPLIT_BITS
+        split = split_of(canonical(kmer_of(head, tail, index, k), k))
+        mask, home = ONE << index, piece_of(pieces, cell << SPLIT_BITS | split)
+    probe[HEAD], probe[TAIL] = head, tail
+    probe[EXTRA] = like(head, record) << (bits_in(probe) >> 1) | mask
+    return mask, home
+
+
 @kernel
 def _list_probes(
     pieces: np.ndarray,
@@ -94,20 +110,13 @@ def _list_probes(
     scouts: bool,
     listed: tuple[np.ndarray, np.ndarray],
 ) -> int:
-    (probes, homes), count, half = listed, 0, bits_in(search.records) >> 1
+    (probes, homes), count = listed, 0
     for record in wanted:
-        head, tail = search.records[record, HEAD], search.records[record, TAIL]
         rest = uint64(search.pending[record])
         if scouts:
             rest = rest & ~(rest - ONE) if rest & (rest - ONE) else ZERO
         while rest:
-            mask, home = rest, piece_of(pieces, signed(tail & low_bits(CELL_BITS)) << SPLIT_BITS)
-            if pieces[home]["is_split"]:  # each k-mer then has a piece of its own
-                index, cell = trailing_zeros(rest), pieces[home]["key"] >> SPLIT_BITS
-                split = split_of(canonical(kmer_of(head, tail, index, k), k))
-                mask, home = ONE << index, piece_of(pieces, cell << SPLIT_BITS | split)
-            probe = probes[uint64(count)]
-            probe[HEAD], probe[TAIL], probe[EXTRA] = head, tail, like(head, record) << half | mask
+            mask, home = next_probe(pieces, search, record, rest, k, probes[uint64(count)])
             homes[uint64(count)] = home
             count += 1
             rest ^= mask

@@ -12,7 +12,7 @@ from obikmer_dask.kernels.bits.words import ZERO, low_bits
 from obikmer_dask.kernels.jit import inline, kernel
 
 BREAK = 4
-"""The code of anything that ends a run of k-mers; bases are 0 to 3."""
+"""The code of anything that ends a stretch of k-mers; bases are 0 to 3."""
 
 GOLDEN = uint64(0x9E3779B97F4A7C15)
 """2⁶⁴ over the golden ratio: one multiplication by it spreads a word over its top bits."""

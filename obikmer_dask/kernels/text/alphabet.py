@@ -8,6 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from obikmer_dask.kernels.bits.vectors import vector_at
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.sequence.kmer import BREAK
 
@@ -28,11 +29,6 @@ def _meanings() -> np.ndarray:
 MEANING = _meanings()
 
 
-def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
-
-
 def _each(byte: int) -> Any:
     return ir.Constant(_VECTOR, [byte] * LANES)
 
@@ -45,8 +41,8 @@ def encode_vector(_typer: Any, text: Any, at: Any, codes: Any, to: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source = _vector_at(context, builder, signature.args[0], *arguments[:2])
-        target = _vector_at(context, builder, signature.args[2], *arguments[2:])
+        source = vector_at(context, builder, text, arguments[0], arguments[1], LANES)
+        target = vector_at(context, builder, signature.args[2], arguments[2], arguments[3], LANES)
         values = builder.load(source, align=1)
         upper = builder.and_(values, _each(~0x20))
         matches = [builder.icmp_unsigned("==", upper, _each(letter)) for letter in b"ACGTUN"]
@@ -67,7 +63,9 @@ def invisible_mask(_typer: Any, text: Any, at: Any) -> Any:
     """A word whose bit i tells if ``text[at + i]`` is a blank, a control byte or not ASCII."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_vector_at(context, builder, signature.args[0], *arguments), align=1)
+        values = builder.load(
+            vector_at(context, builder, text, arguments[0], arguments[1], LANES), align=1
+        )
         return builder.bitcast(builder.icmp_signed("<=", values, _each(ord(" "))), ir.IntType(64))
 
     return types.uint64(text, types.int64), generate

@@ -2,7 +2,7 @@
 
 The parser is a state machine that can stop after any byte, so text may arrive in pieces of any
 size and no line is ever held whole. CR and LF both end a line and empty lines mean nothing,
-which covers CRLF. Long runs go 64 bytes at a time; whatever ends a run is looked at alone.
+which covers CRLF. Long stretches go 64 bytes at a time; whatever ends one is looked at alone.
 """
 
 from typing import Any, NamedTuple
@@ -160,8 +160,8 @@ def _read_sequence(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) ->
             if not others:
                 at, used = at + LANES, used + LANES
                 continue
-            run = trailing_zeros(others)
-            at, used = at + run, used + run
+            plain = trailing_zeros(others)
+            at, used = at + plain, used + plain
         meaning = MEANING[text[at]]
         if meaning == LINE_END:
             cursor.mode = LINE_START
@@ -187,7 +187,7 @@ def _mask(qualities: np.ndarray, least: np.uint8, codes: np.ndarray) -> None:
 
 @inline
 def _read_quality(text: np.ndarray, at: int, cursor: Any, codes: np.ndarray) -> int:
-    """Count a run of qualities. Their number, not their look, says where a read ends."""
+    """Count a stretch of qualities. Their number, not their look, says where a read ends."""
     first = at
     while at + LANES <= len(text):
         stops = invisible_mask(text, at)
