@@ -152,6 +152,9 @@ def selected_rows(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The k-mers of a partition that pass, with their rows, a block at a time."""
     step = max(_CELLS // snapshot.width, 1)
+    if selection is None and snapshot.is_dense:
+        yield from _dense_rows(snapshot, partition, step)
+        return
     for block in blocks_of(snapshot, partition):
         keep = slice(None) if selection is None else selection(block)
         kmers, ids = block.kmers[keep], block.ids[keep]
@@ -160,6 +163,20 @@ def selected_rows(
             rows = np.zeros((len(own := ids[start : start + step]), snapshot.width), np.uint32)
             paint(block.classes, own, snapshot.ranks.everyone, rows)
             yield kmers[start : start + step], rows
+
+
+def _dense_rows(
+    snapshot: Snapshot, number: int, step: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    if not snapshot.rows(number):
+        return
+    matrix = snapshot.dense_matrix(partition := snapshot.partition(number))
+    for layer, piece, paths in partition.pieces():
+        kmers, first = layer.kmers_by_row(piece, paths), int(layer.pieces[piece]["first_row"])
+        for start in range(0, len(kmers), step):
+            check_cancelled()
+            own = kmers[start : start + step]
+            yield own, matrix.read(first + start, first + start + len(own))
 
 
 def selected_paths(

@@ -213,14 +213,18 @@ class Layer(ABC):
         entry = self.pieces[piece]
         return np.arange(entry["first_row"], entry["first_row"] + entry["rows"])
 
+    def kmers_by_row(self, piece: int, paths: np.ndarray) -> np.ndarray:
+        """The canonical k-mers of a piece's `paths`, in the order of their rows."""
+        along = canonical_kmers(paths, self.parameters.k)
+        by_row = np.empty_like(along)
+        by_row[self.rows(piece, paths) - self.pieces[piece]["first_row"]] = along
+        return by_row
+
     def kmers_at(self, rows: np.ndarray) -> np.ndarray:
         """The k-mers of some rows. It decodes each piece that they touch."""
         firsts, kmers = self.pieces["first_row"], np.empty(len(rows), word_type(self.parameters.k))
         pieces = np.searchsorted(firsts, rows, "right") - 1
         for piece in np.flatnonzero(np.bincount(pieces)).tolist():
-            paths, inside = self.paths(piece), pieces == piece
-            along = canonical_kmers(paths, self.parameters.k)
-            by_row = np.empty_like(along)
-            by_row[self.rows(piece, paths) - firsts[piece]] = along
+            by_row, inside = self.kmers_by_row(piece, self.paths(piece)), pieces == piece
             kmers[inside] = by_row[rows[inside] - firsts[piece]]
         return kmers

@@ -26,6 +26,7 @@ from obikmer_dask.store.files import sync, write_file, writing
 from obikmer_dask.store.layer_writer import listing_of
 from obikmer_dask.store.manifest import to_json
 from obikmer_dask.store.matrix.classes import NUMBER, TableWriter, write_runs
+from obikmer_dask.store.overlap import overlapped
 
 _TABLE, _RENUMBERED = "table", "renumbered"  # folders, with more files for the layer in a `LAYER`
 _MOST_CLASSES = 2**32 - 1
@@ -136,8 +137,7 @@ def share_classes(
     if sum(sizes) > _MOST_CLASSES:
         raise ParameterError("one addition cannot have 2³² classes; add fewer samples at a time")
     checksums = session.map("renumber", _renumber, range(len(partitions)), job, tables)
-    for folder in job.folders:
-        _complete_layer(folder)
+    overlapped(_complete_layer, job.folders)
     return {
         number: Written(layers[number].rows, checksum, size)
         for number, checksum, size in zip(partitions, checksums, sizes, strict=True)

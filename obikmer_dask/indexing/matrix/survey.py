@@ -29,7 +29,7 @@ _MOST_TASKS = 8
 _SIGNATURE_BITS = 1 << 14
 _SIGNATURE_BYTES = 1 << 25  # of all samples
 _CELLS_A_SPAN = 16  # that a dense array can have for the price of a span
-_SHARD_SPANS = 1 << 22
+_SHARD_SPANS = 3 << 20
 _KEYS = 1 << CELL_BITS + SPLIT_BITS
 
 

@@ -100,8 +100,9 @@ class ClassStep(Step):
             layer, base = self.layer_in(partition), int(self._firsts[partition]) + 1
             array = layer.array(layout.CLASSES)
             blocks = np.array(array.attributes["blocks"])
-            if blocks[-1, 0] != self._firsts[partition + 1] - self._firsts[partition]:
-                raise array.damaged("it has another number of classes than it should")
+            size = self._firsts[partition + 1] - self._firsts[partition]
+            if (blocks[0, 0], blocks[-1, 0]) != (0, size) or (np.diff(blocks[:, 0]) < 0).any():
+                raise array.damaged("its blocks do not fit its classes")
             edges = (own.start + np.searchsorted(numbers[own], blocks[:, 0] + base)).tolist()
             for block, first in enumerate(blocks[:-1, 0].tolist()):
                 if edges[block] < edges[block + 1]:

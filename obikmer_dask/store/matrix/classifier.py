@@ -24,7 +24,7 @@ Found = list[tuple[int, np.ndarray]]
 
 Edges = np.ndarray | range
 
-_MOST_SPANS = 1 << 22  # in a batch
+_MOST_SPANS = 1 << 21  # in a batch
 _SPANS_A_CLASS = 4
 _SCAN_ROWS = 1 << 21
 _SCAN_BYTES = 1 << 25  # of bands that a scan keeps
