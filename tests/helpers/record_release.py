@@ -13,6 +13,7 @@ from pathlib import Path
 
 import interface
 from faults import Kill, Killed, at_rename, watching
+from layouts import layout, tiny_tables
 from obikmer_dask import __version__
 from released import FIXTURES, run_job
 from support import EVIDENCE, MODES, build, mutated, random_dna, relatives, write_samples
@@ -60,9 +61,10 @@ def archived(kind, name, **recipe):
                 archive.add(path, path.name)
 
 
-def record_collection(name, first, later, k=31, **options):
+def record_collection(name, first, later, k=31, matrix="dense", **options):
     """Two layers, the second of which adds to a sample of the first."""
-    with archived("collections", name, samples=joined(first, later), k=k, **options) as folder:
+    recipe = {"samples": joined(first, later), "k": k, "matrix": matrix, **options}
+    with archived("collections", name, **recipe) as folder, layout(matrix), tiny_tables():
         collection = build(folder, first, k=k, partition_bits=1, fingerprint_bits=3, **options)
         collection.add(write_samples(folder / "inputs", later), accumulate=True)
 
@@ -90,8 +92,15 @@ if __name__ == "__main__":
         record_collection(f"{mode}_{evidence}", FIRST, LATER, mode=mode, evidence=evidence)
     many = relatives(70, 150) | {"empty": ["ACGT"], "repeats": FIRST["repeats"]}
     more = {f"s{n}": [mutated(many["s0"][0], 60, n)] for n in range(68, 136)}
-    record_collection("wide_count", many, more, mode="count", evidence="sparse")
-    record_collection("wide_presence", many, more, mode="presence", evidence="exact")
+    for matrix, mode, evidence in zip(
+        ["classes", "shared"] * 2,
+        ["count", "count", "presence", "presence"],
+        [*EVIDENCE, "exact"],
+        strict=True,
+    ):
+        record_collection(f"{matrix}_{mode}", many, more, 31, matrix, mode=mode, evidence=evidence)
+    for k, evidence in zip((32, 63, 47), EVIDENCE, strict=True):
+        record_collection(f"long_{evidence}", FIRST, LATER, k, mode="count", evidence=evidence)
     record_collection("even_k", FIRST, LATER, k=12, mode="count", evidence="sparse")
     record_unfinished("build", "counted")
     for job in product(["build", "add", "drop"], STAGES):

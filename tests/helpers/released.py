@@ -1,4 +1,4 @@
-"""What release 1.0.0 wrote: collections, and jobs that it left unfinished.
+"""What each release wrote: collections, and jobs that it left unfinished.
 
 Each archive has a collection `c.obk`, its `inputs/`, and `recipe.json`, which says how it was made.
 """
@@ -11,17 +11,21 @@ from types import SimpleNamespace
 from obikmer_dask import build_collection, open_collection
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASE = FIXTURES / "release_1.0.0"
+RELEASES = sorted(path.name.removeprefix("release_") for path in FIXTURES.glob("release_*"))
 
 
 def names(kind):
-    """The archives among the "collections" or the "unfinished"."""
-    return sorted(path.name.removesuffix(".tar.gz") for path in (RELEASE / kind).iterdir())
+    """The release and the name of each archive among the "collections" or the "unfinished"."""
+    return [
+        (release, path.name.removesuffix(".tar.gz"))
+        for release in RELEASES
+        for path in sorted((FIXTURES / f"release_{release}" / kind).iterdir())
+    ]
 
 
-def unpack(kind, name, folder):
+def unpack(release, kind, name, folder):
     """Put an archive in a folder, as if the release had worked there. Return its recipe."""
-    with tarfile.open(RELEASE / kind / f"{name}.tar.gz") as archive:
+    with tarfile.open(FIXTURES / f"release_{release}" / kind / f"{name}.tar.gz") as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(folder)
     for record in folder.glob("c.obk/obikmer-work/job.json"):

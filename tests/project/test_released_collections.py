@@ -1,12 +1,14 @@
-"""What release 1.0.0 wrote is read whole, and what it left unfinished is never misread."""
+"""What a release wrote is read whole, and what it left unfinished is never misread."""
 
 import hashlib
 
 import pytest
 
 import oracle
-from obikmer_dask import CollectionError, open_collection
-from released import FIXTURES, names, run_job, unpack
+from format_reader import Reader
+from layouts import layouts_of
+from obikmer_dask import CollectionError, __version__, open_collection
+from released import FIXTURES, RELEASES, names, run_job, unpack
 from support import (
     assert_holds,
     expected_table,
@@ -20,7 +22,7 @@ DIGESTS = {
     "version_1": "2607ac70396797c996b3c7ae00a86ee5",
     "release_1.0.0": "79a7f1365d17bad83daf90ed81c75fd8",
 }
-UNFINISHED = [name.split("_") for name in names("unfinished")]
+UNFINISHED = [(release, *name.split("_")) for release, name in names("unfinished")]
 
 
 @pytest.mark.parametrize("folder", DIGESTS)
@@ -30,6 +32,10 @@ def test_released_fixtures_keep_their_bytes(folder):
     for path, data in sorted(file_contents(FIXTURES / folder).items()):
         digest.update(f"{path} {len(data)} ".encode() + data)
     assert digest.hexdigest()[:32] == DIGESTS[folder]
+
+
+def test_every_folder_of_fixtures_is_pinned():
+    assert {path.name for path in FIXTURES.iterdir()} == set(DIGESTS)
 
 
 def assert_answers(collection, samples, recipe):
@@ -44,13 +50,16 @@ def assert_answers(collection, samples, recipe):
 
 
 @pytest.mark.filterwarnings("ignore:with m=")
-@pytest.mark.parametrize("name", names("collections"))
-def test_a_released_collection_answers_grows_and_is_rewritten(tmp_path, name):
-    recipe = unpack("collections", name, tmp_path)
+@pytest.mark.parametrize(("release", "name"), names("collections"))
+def test_a_released_collection_answers_grows_and_is_rewritten(tmp_path, release, name):
+    recipe = unpack(release, "collections", name, tmp_path)
     collection, samples = open_collection(tmp_path / "c.obk"), recipe.samples
     assert (collection.mode, collection.info()["evidence"]) == (recipe.mode, recipe.evidence)
+    assert set(layouts_of(collection)) == {getattr(recipe, "matrix", "dense")}
     collection.verify()
     assert_answers(collection, samples, recipe)
+    rows, reader = expected_table(samples, recipe.k, recipe.mode), Reader(collection.path)
+    assert all(reader.lookup(kmer) == rows[kmer] for kmer in sorted(rows)[::50])
 
     old_layers = file_contents(collection.path / "partitions")
     more = {"s0": [samples["s2"][0][20:90]], "new": [samples["s0"][0][:99] + random_dna(50, 8)]}
@@ -71,17 +80,19 @@ def assert_finished(collection, samples):
     assert_holds(collection, expected_table({label: samples[label] for label in collection.labels}))
 
 
-@pytest.mark.parametrize("stage", [stage for job, stage in UNFINISHED if job == "build"])
-def test_an_unfinished_build_is_refused_with_the_remedy(tmp_path, stage):
-    recipe = unpack("unfinished", f"build_{stage}", tmp_path)
-    if stage == "committed":  # all that is left is to clear up
+@pytest.mark.parametrize(
+    ("release", "stage"), [(r, s) for r, job, s in UNFINISHED if job == "build"]
+)
+def test_an_unfinished_build_is_resumed_or_refused_with_the_remedy(tmp_path, release, stage):
+    recipe = unpack(release, "unfinished", f"build_{stage}", tmp_path)
+    if stage == "committed" or release == __version__:
         collection = run_job("build", tmp_path)
     else:
         (tmp_path / "c.obk" / "obikmer.lock").unlink(missing_ok=True)  # any writer clears it
         before = file_contents(tmp_path)
         with pytest.raises(CollectionError, match="unfinished"):
             open_collection(tmp_path / "c.obk").lookup(["A" * 31])
-        with pytest.raises(CollectionError, match=r"version 1\.0\.0.*overwrite"):
+        with pytest.raises(CollectionError, match=f"version {release}.*overwrite"):
             run_job("build", tmp_path)
         assert file_contents(tmp_path) == before
         collection = run_job("build", tmp_path, overwrite=True)
@@ -90,16 +101,19 @@ def test_an_unfinished_build_is_refused_with_the_remedy(tmp_path, stage):
     assert not (collection.path / "obikmer-work").exists()
 
 
-def test_a_build_that_stopped_after_counting_still_shows_its_spectra(tmp_path):
-    recipe, path = unpack("unfinished", "build_counted", tmp_path), tmp_path / "c.obk"
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_build_that_stopped_after_counting_still_shows_its_spectra(tmp_path, release):
+    recipe, path = unpack(release, "unfinished", "build_counted", tmp_path), tmp_path / "c.obk"
     for label, sequences in recipe.after.items():
         spectrum = open_collection(path).spectrum(label)
         assert spectrum.to_dict() == oracle.spectrum(oracle.count(sequences, 31))
 
 
-@pytest.mark.parametrize(("job", "stage"), [each for each in UNFINISHED if each[0] != "build"])
-def test_an_unfinished_change_is_made_exactly_once_by_the_same_call(tmp_path, job, stage):
-    recipe = unpack("unfinished", f"{job}_{stage}", tmp_path)
+@pytest.mark.parametrize(
+    ("release", "job", "stage"), [each for each in UNFINISHED if each[1] != "build"]
+)
+def test_an_unfinished_change_is_made_exactly_once_by_the_same_call(tmp_path, release, job, stage):
+    recipe = unpack(release, "unfinished", f"{job}_{stage}", tmp_path)
     left = recipe.after if stage == "committed" else recipe.before
     assert_finished(open_collection(tmp_path / "c.obk"), left)
     collection = run_job(job, tmp_path)

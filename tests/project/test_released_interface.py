@@ -5,14 +5,14 @@ import pytest
 import interface
 from obikmer_dask import Collection
 from obikmer_dask.cli import commands
-from released import RELEASE
+from released import FIXTURES, RELEASES
 from support import build, relatives
 
-RELEASED = (RELEASE / "interface.txt").read_text().splitlines()
 
-
-def test_nothing_that_was_released_has_gone_or_changed(tmp_path):
-    assert interface.broken(RELEASED, interface.facts(build(tmp_path, relatives(2, 100)))) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_nothing_that_was_released_has_gone_or_changed(tmp_path, release):
+    promised = (FIXTURES / f"release_{release}" / "interface.txt").read_text().splitlines()
+    assert interface.broken(promised, interface.facts(build(tmp_path, relatives(2, 100)))) == []
 
 
 @pytest.mark.parametrize(

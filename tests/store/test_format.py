@@ -1,11 +1,7 @@
-"""The format page is exact, and collections of every released version still open.
-
-The fixtures are never made again: `python tests/store/test_format.py` makes those of a new version.
-"""
+"""The format page is exact, and collections of every released version still open."""
 
 import json
 import shutil
-import tempfile
 from itertools import chain
 from pathlib import Path
 from unittest import mock
@@ -16,7 +12,6 @@ import oracle
 from format_reader import Reader
 from obikmer_dask import open_collection
 from obikmer_dask.indexing import count
-from obikmer_dask.store.manifest import FORMAT_VERSION
 from support import assert_holds, build, expected_table, random_dna, relatives, write_samples
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -92,12 +87,3 @@ def test_the_fixtures_use_every_part_of_the_format():
     assert any(piece.anchor_count > piece.minimizer_hash.keys for piece in pieces("sparse"))
     assert any(piece.shadowed_count for piece in pieces("approx"))
     assert any(path.stat().st_size > 8 for path in FIXTURES.rglob("overflow.bin"))
-
-
-if __name__ == "__main__":
-    (target := FIXTURES / f"version_{FORMAT_VERSION}").mkdir(parents=True)
-    for kind, kept in KINDS.items():
-        with tempfile.TemporaryDirectory() as work:
-            made, inputs = make(Path(work), kind, kept)
-            shutil.copytree(made.path, target / kind)
-    (target / "samples.json").write_text(json.dumps(inputs, indent=1))

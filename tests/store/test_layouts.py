@@ -206,7 +206,7 @@ def test_each_layout_at_the_edges_of_words(tmp_path, name, size, mode):
 
 @pytest.mark.parametrize("mode", ["count", "presence"])
 def test_classes_are_added_to_a_released_collection(tmp_path, mode):
-    samples = released.unpack("collections", f"wide_{mode}", tmp_path).samples
+    samples = released.unpack("1.0.0", "collections", f"wide_{mode}", tmp_path).samples
     collection = open_collection(tmp_path / "c.obk")
     genome = next(own[0] for own in samples.values() if own)
     for name in ("shared", "classes"):
