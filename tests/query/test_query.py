@@ -14,7 +14,7 @@ import pytest
 import oracle
 from obikmer_dask import InputError, ParameterError, build_collection
 from obikmer_dask.indexing import count
-from obikmer_dask.query import lookup, router, totals
+from obikmer_dask.query import encoding, lookup, resident, router, totals
 from obikmer_dask.store import cache, layer
 from obikmer_dask.store.matrix import dense
 from obikmer_dask.store.matrix.staircase import DenseMatrix
@@ -108,7 +108,9 @@ def test_answers_do_not_depend_on_the_batches(collection, z):
     expected = oracle.query(ROWS, list(SAMPLES), dict(enumerate(queries)), 31, z)
     with (
         mock.patch.object(router, "_BATCH_RECORDS", 11),
-        mock.patch.multiple(lookup, _KMERS=64, _STRINGS=50),
+        mock.patch.object(lookup, "_KMERS", 64),
+        mock.patch.object(encoding, "_STRINGS", 50),
+        mock.patch.object(resident, "_MOST_KMERS", 0),
         mock.patch.object(totals, "_CELLS", 7),
     ):
         assert matches(collection.query(queries, z=z)) == expected
