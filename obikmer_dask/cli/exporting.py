@@ -24,10 +24,15 @@ def dump(collection: "Collection", **keywords: Any) -> None:
 @options.on_collection
 @options.output
 @click.option("--gfa", is_flag=True, help="Write GFA 1 with links, as for a name in .gfa.")
+@click.option(
+    "--format",
+    type=click.Choice(["fasta", "gfa", "pyseer", "rtab"]),
+    help="pyseer and rtab cut unitigs where their samples change, and list those.",
+)
 @options.selection
 @options.computes
 def unitigs(collection: "Collection", output: Any, **keywords: Any) -> None:
-    """Write the maximal unitigs, as FASTA or GFA."""
+    """Write the maximal unitigs, as FASTA or GFA, or with their samples."""
     collection.write_unitigs(output, **keywords)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Unpack
 from obikmer_dask.analysis import views
 from obikmer_dask.analysis.dump import dump
 from obikmer_dask.analysis.selection import ExportOptions, split_options
-from obikmer_dask.analysis.unitigs.numbering import write_unitigs
+from obikmer_dask.analysis.unitigs.formats import choose_format, write_unitigs
 from obikmer_dask.collection.base import Described
 from obikmer_dask.output.destination import Output
 
@@ -37,21 +37,31 @@ class Exporting(Described):
         dump(self._snapshot, output, *split_options(self._snapshot, options))
 
     def write_unitigs(
-        self, path: Output, *, gfa: bool = False, **options: Unpack[ExportOptions]
+        self,
+        path: Output,
+        *,
+        gfa: bool = False,
+        format: str | None = None,
+        **options: Unpack[ExportOptions],
     ) -> int:
         """Write the maximal unitigs of every k-mer, or of those chosen by the keywords of `filter`.
 
         Parameters
         ----------
         path : path or binary file
-            Gets FASTA records named 0, 1, 2 and so on, compressed if the name ends in .gz.
+            Compressed if the name ends in .gz.
         gfa : bool
-            Write GFA 1, with the links between unitigs. A name in .gfa or .gfa.gz implies it.
+            The same as ``format="gfa"``.
+        format : {"fasta", "gfa", "pyseer", "rtab"}, optional
+            FASTA records named 0, 1, 2 and so on are the default, unless the name ends in .gfa or
+            .gfa.gz. GFA 1 also has the links between unitigs. The other two cut the unitigs
+            wherever their samples change, and give those samples: as lines of
+            ``SEQUENCE | s1:1 s2:1`` for ``pyseer --kmers``, or a table of 0 and 1 for ``--pres``.
 
         Returns
         -------
         int
-            The number of unitigs.
+            The number of sequences written.
 
         Examples
         --------
@@ -59,8 +69,11 @@ class Exporting(Described):
         532
         >>> bees.write_unitigs("core.fa", min_ingroup=4)
         21
+        >>> bees.write_unitigs("variants.txt.gz", format="pyseer")
+        567
         """
-        return write_unitigs(self._snapshot, path, gfa, *split_options(self._snapshot, options))
+        format = choose_format(path, gfa, format)
+        return write_unitigs(self._snapshot, path, format, *split_options(self._snapshot, options))
 
     def to_dask_dataframe(self) -> "dd.DataFrame":
         """A lazy table with a row for each k-mer: ``kmer`` as text, then a column a sample.

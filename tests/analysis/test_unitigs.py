@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import oracle
 import unitig_oracle
 from obikmer_dask import ObikmerError
-from obikmer_dask.analysis.unitigs import compaction, numbering, shuffle
+from obikmer_dask.analysis.unitigs import compaction, formats, numbering, shuffle
 from obikmer_dask.cli import commands
 from obikmer_dask.runtime.session import Session
 from support import (
@@ -182,7 +182,7 @@ def test_no_kmers_make_an_empty_graph(family, tmp_path):
 
 def test_an_unwritable_output_is_refused_before_any_work(family, tmp_path):
     with (
-        mock.patch.object(numbering, "compact") as compact,
+        mock.patch.object(formats, "compact") as compact,
         pytest.raises(ObikmerError, match="cannot write"),
     ):
         family.write_unitigs(tmp_path / "missing" / "u.fa")

@@ -1,5 +1,7 @@
 """The compacted de Bruijn graph from its definition, on strings, and readers of its two formats."""
 
+from itertools import groupby
+
 from oracle import canonical, reverse_complement
 
 
@@ -30,18 +32,35 @@ def unitigs(kmers, k):
     return found
 
 
+def _is_lone_cycle(unitig, kmers, k):
+    return _successors(unitig[-k:], kmers) == [unitig[:k]] and (
+        len(_successors(reverse_complement(unitig[:k]), kmers)) == 1
+    )
+
+
 def normal(sequences, kmers, k):
     """Unitigs in order, each on a fixed strand and, if it is a lone cycle, from a fixed start."""
 
     def forms(unitig):
         for strand in (unitig, reverse_complement(unitig)):
             yield strand
-            if _successors(strand[-k:], kmers) == [strand[:k]] and (
-                len(_successors(reverse_complement(strand[:k]), kmers)) == 1
-            ):
+            if _is_lone_cycle(strand, kmers, k):
                 yield from (strand[n:] + strand[k - 1 :][:n] for n in range(len(strand) - k + 1))
 
     return sorted(min(forms(unitig)) for unitig in sequences)
+
+
+def segments(rows, k):
+    """For each longest stretch of a unitig with the same samples: its k-mers, and those samples."""
+    samples = {kmer: [n for n, value in enumerate(row) if value] for kmer, row in rows.items()}
+    found = []
+    for unitig in unitigs(rows, k):
+        kmers = [canonical(unitig[n : n + k]) for n in range(len(unitig) - k + 1)]
+        parts = [(list(part), own) for own, part in groupby(kmers, samples.get)]
+        if _is_lone_cycle(unitig, rows, k) and len(parts) > 1 and parts[0][1] == parts[-1][1]:
+            parts[0][0].extend(parts.pop()[0])
+        found += [(sorted(part), own) for part, own in parts]
+    return sorted(found)
 
 
 def _either_way(link):

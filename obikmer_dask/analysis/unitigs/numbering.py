@@ -1,29 +1,22 @@
 """Number the unitigs, link their ends, and write them as FASTA or GFA."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from typing import BinaryIO
 
-from obikmer_dask.analysis.selection import Selection
 from obikmer_dask.analysis.unitigs import compaction
-from obikmer_dask.analysis.unitigs.compaction import Batch, compact, shares
+from obikmer_dask.analysis.unitigs.compaction import Batch, shares
 from obikmer_dask.analysis.unitigs.shuffle import Parcel, Shuffle, bits_for
 from obikmer_dask.kernels.graph.fragment import find_starts
 from obikmer_dask.kernels.graph.links import find_ends, find_links, format_links, format_unitigs
 from obikmer_dask.kernels.sequence.kmer import word_type
-from obikmer_dask.output.destination import Output, has_suffix
-from obikmer_dask.output.export import export
-from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.runtime.cancel import check_cancelled
-from obikmer_dask.runtime.execution import Execution
 from obikmer_dask.runtime.session import Session
-from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import borrow
 
-_GFA_HEADER = b"H\tVN:Z:1.0\n"
+GFA_HEADER = b"H\tVN:Z:1.0\n"
 _BLOCK_UNITIGS = 1 << 12
 
 
@@ -62,7 +55,7 @@ class _Links:
         return 0
 
 
-def _write_part(part: _Sequences | _Links, file: BinaryIO) -> int:
+def write_part(part: _Sequences | _Links, file: BinaryIO) -> int:
     """Return the number of unitigs written."""
     return part.write(file)
 
@@ -85,22 +78,12 @@ def _link(session: Session, parts: list[_Sequences], k: int, folder: Path) -> li
     return [_Links(ends, bucket, k) for bucket in ends.buckets(most)]
 
 
-def write_unitigs(
-    snapshot: Snapshot, output: Output, gfa: bool, selection: Selection | None, execution: Execution
-) -> int:
-    """Write the maximal unitigs of the k-mers that pass, and return their number."""
-    gfa = bool(gfa) or has_suffix(output, ".gfa", ".gfa.gz")
-    with execution.session(reads=[snapshot.root]) as session, ExitStack() as stack:
-
-        def parts() -> Iterator[_Sequences | _Links]:
-            """Lazy, so that an output that cannot be written is refused before any work."""
-            folder = stack.enter_context(shared_folder(session, output))
-            batches = compact(session, snapshot, selection, folder)
-            firsts = accumulate((batch.unitigs for batch in batches), initial=0)
-            sequences = [_Sequences(b, n, gfa) for b, n in zip(batches, firsts, strict=False)]
-            yield from sequences
-            if gfa:
-                yield from _link(session, sequences, snapshot.parameters.k, folder)
-
-        header = _GFA_HEADER if gfa else b""
-        return sum(export(session, "write", _write_part, parts(), output, header=header))
+def numbered_parts(
+    session: Session, batches: list[Batch], gfa: bool, k: int, folder: Path
+) -> Iterator[_Sequences | _Links]:
+    """The parts of the output in order, for `write_part`."""
+    firsts = accumulate((batch.unitigs for batch in batches), initial=0)
+    sequences = [_Sequences(b, n, gfa) for b, n in zip(batches, firsts, strict=False)]
+    yield from sequences
+    if gfa:
+        yield from _link(session, sequences, k, folder)

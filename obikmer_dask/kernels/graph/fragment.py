@@ -1,9 +1,9 @@
 """Fragments: stretches of unitigs, of any length, end to end in rows of three words.
 
-A fragment starts a row with its header, which is its number of bases and then a bit for each end.
-The bases follow, in words of the k-mers' type, from the top. An end whose bit is set is open: the
-unitig goes on in the one other fragment that has the same k-mer at an open end. With no open end,
-it is a unitig.
+A fragment starts a row with its header, which is its number of bases, a bit for a whole cycle with
+no branch, and a bit for each end. The bases follow, in words of the k-mers' type, from the top. An
+end whose bit is set is open: the unitig goes on in the one other fragment that has the same k-mer
+at an open end. With no open end, it is a unitig.
 
 Arrays of fragments come from a `Workspace`, as reading and writing touch the word after the last.
 """
@@ -19,24 +19,31 @@ from obikmer_dask.workspace import Workspace
 
 ROW_WORDS = 3
 LEFT, RIGHT = 0, 1
+FLAG_BITS, CYCLE = 3, uint64(1 << 2)
 
 
 @inline
 def make_header(bases: int, left_open: bool, right_open: bool) -> uint64:
     """The first word of a fragment."""
-    return uint64(bases << 2 | right_open << RIGHT | left_open << LEFT)
+    return uint64(bases << FLAG_BITS | right_open << RIGHT | left_open << LEFT)
 
 
 @inline
 def bases_of(header: Word) -> int:
     """The length of a fragment."""
-    return signed(header >> 2)
+    return signed(header >> FLAG_BITS)
 
 
 @inline
 def is_open(header: Word, side: int) -> bool:
     """Whether the unitig goes on at one end."""
     return header >> side & ONE != ZERO
+
+
+@inline
+def is_cycle(header: Word) -> bool:
+    """Whether the first k-mer follows the last, with no branch between them."""
+    return uint64(header) & CYCLE != ZERO
 
 
 @inline

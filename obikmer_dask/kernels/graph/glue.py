@@ -12,6 +12,7 @@ from obikmer_dask.kernels.bits.intrinsics import multiply_high, prefetch
 from obikmer_dask.kernels.bits.wide import Word, bits_in, like
 from obikmer_dask.kernels.bits.words import ZERO, signed
 from obikmer_dask.kernels.graph.fragment import (
+    CYCLE,
     LEFT,
     RIGHT,
     bases_of,
@@ -109,7 +110,7 @@ def _follow(
         following = signed(partners[end ^ 1])
         partners[end] = partners[end ^ 1] = _USED
         if following == entry:  # a cycle, whose first k-mer has come again
-            return make_header(at - first_base(rows, row) - 1, False, False)
+            return make_header(at - first_base(rows, row) - 1, False, False) | CYCLE
         if following == _ALONE:
             left_open = is_open(rows[starts[entry >> 1], 0], entry & 1)
             right_open = is_open(rows[starts[end >> 1], 0], end & 1 ^ 1)

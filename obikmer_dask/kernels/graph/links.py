@@ -12,6 +12,7 @@ from numpy import uint8, uint32, uint64
 from obikmer_dask.kernels.bits.wide import bits_in, like, low_halves, ones_like, sorting_order
 from obikmer_dask.kernels.bits.words import THREE, signed
 from obikmer_dask.kernels.graph.fragment import (
+    FLAG_BITS,
     LEFT,
     RIGHT,
     ROW_WORDS,
@@ -87,7 +88,7 @@ def format_unitigs(
     rows: np.ndarray, starts: np.ndarray, first: int, gfa: bool, workspace: Workspace
 ) -> np.ndarray:
     """FASTA records or GFA segments, numbered from `first`, for some consecutive `starts`."""
-    last = int(low_halves(rows)[starts[-1], 0]) >> 2
+    last = int(low_halves(rows)[starts[-1], 0]) >> FLAG_BITS
     bases = (starts[-1] + 1 - starts[0]) * ROW_WORDS * 4 * rows.itemsize + last
     text = workspace.empty("text", bases + len(starts) * NUMBER_BYTES, uint8)
     return text[: _format_unitigs(rows, starts, first, gfa, text)]

@@ -79,6 +79,15 @@ def _list_called(roll: Roll) -> int:
 
 
 @inline
+def list_set(sets: Classes, number: int, roll: Roll) -> int:
+    """Put the samples of a class in order in ``roll.listed``, and return how many they are."""
+    for span in range(sets.firsts[number], sets.stops[number]):
+        start, stop, _ = span_at(sets.spans, span)
+        _call(roll, start, stop, 0)
+    return _list_called(roll)
+
+
+@inline
 def _list_query(tallies: np.ndarray, first: int, roll: Roll) -> tuple[int, int]:
     """List the samples of the query of one tally. Return its next's first tally, and how many."""
     stop = first
@@ -106,7 +115,8 @@ def list_matches(tallies: np.ndarray, roll: Roll) -> tuple[np.ndarray, np.ndarra
 
 
 @inline
-def _put_string(text: np.ndarray, at: int, strings: Strings, number: int) -> int:
+def put_string(text: np.ndarray, at: int, strings: Strings, number: int) -> int:
+    """Write one of the strings, and return the place after it."""
     start, stop = strings.bounds[uint64(number)], strings.bounds[uint64(number + 1)]
     copy_vector(strings.letters, start, text, at)
     for done in range(COPIED_BYTES, stop - start, COPIED_BYTES):
@@ -169,8 +179,8 @@ def format_matches(
         query = tallies[first].query
         first, count = _list_query(tallies, first, roll)
         for sample in roll.listed[:count]:
-            at = _put_string(text, _put_string(text, at, names, query), labels, sample)
-            at = _put_string(text, at, figures, roll.owners[uint64(sample)])
+            at = put_string(text, put_string(text, at, names, query), labels, sample)
+            at = put_string(text, at, figures, roll.owners[uint64(sample)])
     return first, at
 
 
@@ -193,12 +203,9 @@ def format_sets(
     """
     at = 0
     while first < len(heads) and at < room:
-        for span in range(sets.firsts[first], sets.stops[first]):
-            start, stop, _ = span_at(sets.spans, span)
-            _call(roll, start, stop, 0)
         at = gap = put_digits(text, at, heads[first], 1)
-        for sample in roll.listed[: _list_called(roll)]:
-            at = _put_string(text, at, labels, sample)
+        for sample in roll.listed[: list_set(sets, first, roll)]:
+            at = put_string(text, at, labels, sample)
         if separator:
             at = max(at, _put(text, gap, separator))
         at, first = _put(text, at, _NEWLINE), first + 1

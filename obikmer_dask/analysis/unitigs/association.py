@@ -1,0 +1,122 @@
+"""Cut unitigs wherever their samples change, and write them for an association study."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from obikmer_dask.analysis.unitigs import compaction
+from obikmer_dask.errors import ParameterError
+from obikmer_dask.kernels.graph.fragment import find_starts
+from obikmer_dask.kernels.graph.segments import (
+    find_segments,
+    mark_changes,
+    open_cycles,
+    spell_unitigs,
+)
+from obikmer_dask.kernels.matrix.spans import presence_of
+from obikmer_dask.kernels.sequence.cutter import cut_all
+from obikmer_dask.kernels.sequence.kmer import BREAK
+from obikmer_dask.kernels.text.matches import Roll, Strings
+from obikmer_dask.kernels.text.variants import Variants, format_variants
+from obikmer_dask.query.router import by_class
+from obikmer_dask.query.tables import TEXT_BYTES
+from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.store.matrix.classifier import Batch, Classifier
+from obikmer_dask.store.snapshot import Snapshot
+from obikmer_dask.workspace import borrow
+
+_POSITIONS = 1 << 20  # looked up together
+_BLOCK_BYTES = 1 << 18  # of the rows of unitigs that are spelled together
+
+
+class Wording(NamedTuple):
+    """The top of a file, and the words of its lines as `format_variants` takes them."""
+
+    header: bytes
+    words: Strings
+
+
+def _refuse(labels: list[str], pattern: str, format: str) -> None:
+    for label in labels:
+        if found := re.search(pattern, label):
+            raise ParameterError(
+                f"the {format} format cannot hold the label {label!r}, since pyseer would split it "
+                f"at {found[0]!r}; rename the sample"
+            )
+
+
+def _pyseer(labels: list[str]) -> Wording:
+    _refuse(labels, r"[\s:|]", "pyseer")
+    return Wording(b"", Strings.of_texts([" |", *(f" {label}:1" for label in labels)]))
+
+
+def _rtab(labels: list[str]) -> Wording:
+    _refuse(labels, r"\s", "rtab")
+    header = "\t".join(["unitig", *labels]) + "\n"
+    return Wording(header.encode(), Strings.of_texts(["\t0" * len(labels)]))
+
+
+WORDINGS = {"pyseer": _pyseer, "rtab": _rtab}
+
+
+def _classes_along(codes: np.ndarray, classifier: Classifier) -> Iterator[Batch]:
+    """The class at each position of some codes."""
+    scheme = classifier.snapshot.scheme
+    for start in range(0, len(codes), _POSITIONS):
+        window = codes[start : start + _POSITIONS + scheme.k - 1]
+        cut = cut_all(window, scheme, classifier.workspace)
+        for batch in by_class(classifier, cut, min(len(window), _POSITIONS)):
+            yield batch._replace(start=start + batch.start)
+
+
+def _find_changes(codes: np.ndarray, classifier: Classifier) -> np.ndarray:
+    changes, before = np.empty(len(codes), bool), np.empty((0, 3), np.uint32)
+    for start, ids, classes in _classes_along(codes, classifier):
+        sets = presence_of(classes)
+        mark_changes(sets, ids, before, changes[start:])
+        before = sets.take(ids[-1:]).spans
+    return changes
+
+
+def _with_samples(
+    codes: np.ndarray, segments: np.ndarray, classifier: Classifier
+) -> Iterator[Variants]:
+    """Look up the first k-mer of each segment, so that no samples were kept while cutting."""
+    stride = classifier.snapshot.scheme.k + 1
+    step = _POSITIONS // stride + 1
+    for first in range(0, len(segments), step):
+        own = segments[first : first + step]
+        kmers = np.lib.stride_tricks.sliding_window_view(codes, stride)[own[:, 0]]
+        kmers[:, -1] = BREAK
+        for start, ids, classes in _classes_along(kmers.ravel(), classifier):
+            heads = ids[-start % stride :: stride].copy()
+            yield Variants(codes, own[-(-start // stride) :][: len(heads)], heads, classes)
+
+
+def write_segments(
+    batch: compaction.Batch, file: BinaryIO, snapshot: Snapshot, words: Strings
+) -> int:
+    """Write a line for each segment of some unitigs, and return their number."""
+    k, roll, lines = snapshot.parameters.k, Roll.of(snapshot.ranks.samples), 0
+    with borrow("unitigs") as workspace, borrow("query") as for_lookups:
+        rows, classifier = batch.rows.read(workspace), Classifier(snapshot, for_lookups)
+        starts = find_starts(rows, workspace)
+        blocks = np.unique(starts * rows[0].nbytes // _BLOCK_BYTES, return_index=True)[1]
+        for first, stop in pairwise([*blocks, len(starts)]):
+            unitigs = spell_unitigs(rows, starts[first:stop], k, workspace)
+            changes = _find_changes(unitigs.codes, classifier)
+            open_cycles(unitigs, changes, k)
+            segments = find_segments(unitigs.codes, changes, k)
+            longest_line = np.diff(segments).max() + len(words.letters)
+            text = workspace.empty("text", TEXT_BYTES + longest_line, np.uint8)
+            for variants in _with_samples(unitigs.codes, segments, classifier):
+                done = 0
+                while done < len(variants.ids):
+                    check_cancelled()
+                    done, size = format_variants(variants, done, words, roll, TEXT_BYTES, text)
+                    file.write(text[:size].data)
+            lines += len(segments)
+    return lines
