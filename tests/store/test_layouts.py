@@ -318,9 +318,9 @@ def test_a_dense_matrix_is_analysed_without_finding_its_classes(tmp_path, mode):
 
 def test_damaged_hits_of_a_screen_ask_for_nothing_to_be_deleted(tmp_path):
     def damaging(*arguments):
-        path, partitions = file_hits(*arguments)
+        path = (filed := file_hits(*arguments)).path
         path.write_bytes(b"\xff" * 4 + path.read_bytes()[4:])
-        return path, partitions
+        return filed
 
     collection, file_hits = build(tmp_path, {"a": [SOURCE]}), screening._file_hits
     reads = write_samples(tmp_path / "reads", {"reads": [SOURCE]})["reads"]
