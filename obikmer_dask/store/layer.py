@@ -61,7 +61,6 @@ class Layer(ABC):
     DIRECTORY_FILE: str
     PIECE: np.dtype  # an entry of the directory: key, is_split, first_row, rows, paths, and more
     IS_EXACT = True  # whether a look-up never reports a k-mer that is not there
-    ROWS_FOLLOW_PATHS = True
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ class ApproxLayer(HashedLayer):
 
     FILES = (layout.UNITIGS, layout.UNITIG_INDEX, layout.MPHF, layout.FINGERPRINTS)
     PATH_FILES = FILES[:3]
-    IS_EXACT = ROWS_FOLLOW_PATHS = False
+    IS_EXACT = False
 
     @cached_property
     def _has_shadowed(self) -> bool:
