@@ -14,6 +14,7 @@ from obikmer_dask.kernels.matrix.spans import only_ones
 from obikmer_dask.kernels.sequence.cutter import cut_all
 from obikmer_dask.query.resident import Resident
 from obikmer_dask.query.router import Cut, by_band, by_class, hits_of
+from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.store.matrix.classifier import Batch, Classifier
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import Workspace
@@ -97,7 +98,7 @@ class ByClass(Totaller):
 
     @cached_property
     def _classifier(self) -> Classifier:
-        return Classifier(self._snapshot, self._workspace)
+        return Classifier(self._snapshot, self._workspace, room=task_memory() // 2)
 
     def _batches(self, cut: Cut, positions: int) -> Iterable[Batch]:
         return by_class(self._classifier, cut, positions)

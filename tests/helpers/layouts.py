@@ -24,7 +24,7 @@ def tiny_tables():
             (ordering, {"_MOST_COMPARED": 8}),
             (classes, {"_BLOCK_SPANS": 20}),
             (planes, {"_CHUNK_ROWS": 64}),
-            (classifier, {"_MOST_SPANS": 200, "_SCAN_ROWS": 300}),
+            (classifier, {"_BATCH_SPANS": 100, "_MOST_SPANS": 300, "_SCAN_ROWS": 300}),
             (totals, {"_TALLIES": 1}),
         ):
             stack.enter_context(mock.patch.multiple(module, **limits))

@@ -30,7 +30,8 @@ from obikmer_dask.indexing.matrix import survey
 from obikmer_dask.indexing.samples import _stored_spectra
 from obikmer_dask.kernels.matrix.dictionary import Dictionary
 from obikmer_dask.kernels.matrix.spans import Classes
-from obikmer_dask.store.matrix import classes, dense
+from obikmer_dask.store import snapshot
+from obikmer_dask.store.matrix import classes, classifier, dense
 from support import (
     EVIDENCE,
     assert_holds,
@@ -291,6 +292,23 @@ def test_classes_with_one_hash_stay_apart():
     assert numbers.tolist() == [1, 2, 1]
 
 
+def test_a_table_too_large_for_the_cache_is_not_decoded_for_every_few_kmers(tmp_path):
+    samples = relatives(40)
+    with layout("shared"):
+        collection = build(tmp_path, samples, partition_bits=0)
+    queries, decodings = {"all": samples["s0"][0]}, {}
+    right = oracle.query(expected_table(samples), collection.columns, queries, 31)
+    for most in 100, classifier._MOST_SPANS:
+        with (
+            mock.patch.multiple(classifier, _BATCH_SPANS=100, _MOST_SPANS=most),
+            mock.patch.object(snapshot, "_MOST_BAND_BYTES", 0),
+            mock.patch.object(classes, "undo_steps", wraps=classes.undo_steps) as decode,
+        ):
+            assert matches(collection.query(queries)) == right
+        decodings[most > 100] = decode.call_count
+    assert decodings[True] <= 3 and decodings[False] > 30
+
+
 def test_filtering_by_membership_reads_no_matrix(tmp_path):
     samples = family(30)
     collection, reads = build(tmp_path, samples), [samples["s0"][0], random_dna(99, 9)]
@@ -336,11 +354,11 @@ def test_a_full_batch_is_recounted_in_little_memory(tmp_path):
     ranks = np.tile(np.arange(5), len(counts))
     spans = np.column_stack([ranks, ranks + 1, counts.ravel()]).astype(np.uint32)
     batch = Classes.end_to_end(np.arange(0, len(spans) + 1, 5), spans), np.full(len(counts), 2)
-    snapshot = build(tmp_path, family(5))._snapshot
+    state = build(tmp_path, family(5))._snapshot
     batch[0].take(np.arange(1))  # which loads its kernel
     with mock.patch("obikmer_dask.indexing.samples.weighted_classes", return_value=[batch]):
         tracemalloc.start()
-        spectra = _stored_spectra([0], snapshot, [3])
+        spectra = _stored_spectra([0], state, [3])
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert dict(spectra[3].tolist()) == Counter(2 * counts[:, 3].tolist())

@@ -24,6 +24,7 @@ from obikmer_dask.kernels.text.variants import Variants, format_variants
 from obikmer_dask.query.router import by_class
 from obikmer_dask.query.tables import TEXT_BYTES
 from obikmer_dask.runtime.cancel import check_cancelled
+from obikmer_dask.runtime.memory import task_memory
 from obikmer_dask.store.matrix.classifier import Batch, Classifier
 from obikmer_dask.store.snapshot import Snapshot
 from obikmer_dask.workspace import borrow
@@ -102,7 +103,8 @@ def write_segments(
     """Write a line for each segment of some unitigs, and return their number."""
     k, roll, lines = snapshot.parameters.k, Roll.of(snapshot.ranks.samples), 0
     with borrow("unitigs") as workspace, borrow("query") as for_lookups:
-        rows, classifier = batch.rows.read(workspace), Classifier(snapshot, for_lookups)
+        rows = batch.rows.read(workspace)
+        classifier = Classifier(snapshot, for_lookups, room=task_memory() // 4)
         starts = find_starts(rows, workspace)
         blocks = np.unique(starts * rows[0].nbytes // _BLOCK_BYTES, return_index=True)[1]
         for first, stop in pairwise([*blocks, len(starts)]):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import int64, uint32, uint64
 
-from obikmer_dask.kernels.bits.intrinsics import trailing_zeros
+from obikmer_dask.kernels.bits.intrinsics import prefetch, trailing_zeros
 from obikmer_dask.kernels.bits.words import ONE, signed
 from obikmer_dask.kernels.jit import inline, kernel
 from obikmer_dask.kernels.matrix.spans import Classes, extend_presence, span_at
@@ -19,6 +19,7 @@ TALLY = np.dtype([("query", "i8"), ("start", "u4"), ("stop", "u4"), ("hits", "i8
 
 _STREAK = np.dtype([("end", "i8"), ("length", "i8"), ("sum", "i8")])
 _FOUND, _CLOCK = 0, 1
+_SPANS_A_LINE = 5  # of the processor's cache
 
 
 class Rule(NamedTuple):
@@ -78,6 +79,9 @@ def _add_classes(ids: np.ndarray, classes: Classes, weights: Weights, totals: To
         weights.kmers[number] += stop - at
         at = stop
     totals.counters[_FOUND] += len(ids) - weights.kmers[0]
+    for number in weights.met[:met]:
+        for at in range(classes.firsts[number], classes.stops[number], _SPANS_A_LINE):
+            prefetch(classes.spans, 3 * at)
     for number in weights.met[:met]:
         kmers, weights.kmers[number] = signed(weights.kmers[number]), 0
         for at in range(classes.firsts[number], classes.stops[number]):

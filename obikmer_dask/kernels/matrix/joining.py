@@ -31,7 +31,7 @@ class Joins(NamedTuple):
 def _id_of(joins: Joins, parent: int, number: int) -> int:
     """Zero if it is new and there is no room for it."""
     mask = uint64(len(joins.slots) - 1)
-    slot = (uint64(number) + (uint64(parent) << 44) + uint64(parent << 20)) * _MULTIPLIER >> 40
+    slot = (uint64(number) + (uint64(parent) << 44) + uint64(parent << 20)) * _MULTIPLIER >> 38
     while joins.slots[slot & mask]:
         known = signed(joins.slots[slot & mask])
         if joins.numbers[known] == number and joins.parents[known] == parent:

@@ -24,7 +24,9 @@ Found = list[tuple[int, np.ndarray]]
 
 Edges = np.ndarray | range
 
-_MOST_SPANS = 1 << 21  # in a batch
+_BATCH_SPANS = 1 << 21  # at first
+_MOST_SPANS = 1 << 26
+_SPAN_BYTES = 40  # with its share of the joins, and of a sum of accumulated layers
 _SPANS_A_CLASS = 4
 _SCAN_ROWS = 1 << 21
 _SCAN_BYTES = 1 << 25  # of bands that a scan keeps
@@ -50,9 +52,13 @@ class Classifier:
     """For one thread at a time. A batch is valid until the next is asked for.
 
     One that `scans` reads each row once, and so leaves the process's cache to the shared tables.
+    Scattered rows touch every block of a table, in each batch anew. So batches grow to fill `room`
+    bytes, and a table too large for the cache is decoded as seldom as may be.
     """
 
-    def __init__(self, snapshot: Snapshot, workspace: Workspace, *, scans: bool = False) -> None:
+    def __init__(
+        self, snapshot: Snapshot, workspace: Workspace, *, scans: bool = False, room: int = 0
+    ) -> None:
         self.snapshot, self.workspace = snapshot, workspace
         common = Shelf(BANDS, snapshot.band_bytes)
         own = Shelf(Cache(), _SCAN_BYTES) if scans else common
@@ -60,7 +66,8 @@ class Classifier:
             LAYOUTS[record.matrix](record, partial(snapshot.layer, record), own, common)
             for record in snapshot.steps
         ]
-        self._items, self._spans = 1 << 62, _MOST_SPANS  # what fits in a batch
+        self._items, self._spans = 1 << 62, _BATCH_SPANS  # what fits in a batch
+        self._most_spans = min(room // _SPAN_BYTES, _MOST_SPANS)
 
     def batches(self, edges: Edges, find: Callable[[slice], Found]) -> Iterator[Batch]:
         """Classify items, as many at a time as memory allows.
@@ -77,6 +84,8 @@ class Classifier:
                 if stop - first == self._items and 4 * len(classes.spans) < self._spans:
                     self._items += self._items // 2 + 1
                 first = stop
+            elif self._spans < self._most_spans:
+                self._spans = min(4 * self._spans, self._most_spans)
             elif stop - first > 1:
                 self._items = (stop - first) // 2
             else:
