@@ -12,7 +12,9 @@ LAYOUTS = ("dense", "classes", "shared")
 
 
 def layout(name):
-    return mock.patch.multiple(survey, _FEW_SAMPLES=0, choose_layout=lambda *_: name)
+    return mock.patch.multiple(
+        survey, _FEW_SAMPLES=0, _FEW_IF_EXACT=0, choose_layout=lambda *_: name
+    )
 
 
 @contextmanager

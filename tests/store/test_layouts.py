@@ -231,14 +231,20 @@ def reads_of(genome, seed):
     ("samples", "expected"),
     [
         (lambda: relatives(3), "dense"),
-        (lambda: {f"s{n}": reads_of(random_dna(1800, 1), n) for n in range(20)}, "dense"),
-        (lambda: {f"s{n}": reads_of(random_dna(600, n % 2), n) for n in range(20)}, "dense"),
+        (lambda: {f"s{n}": reads_of(random_dna(1800, 1), n) for n in range(30)}, "dense"),
+        (lambda: {f"s{n}": reads_of(random_dna(600, n % 2), n) for n in range(30)}, "dense"),
         (lambda: {f"s{n}": [random_dna(200, n)] for n in range(100)}, "classes"),
         (lambda: family(200, 3000), "shared"),
     ],
 )
 def test_the_layout_follows_from_the_data(tmp_path, samples, expected):
     assert layouts_of(build(tmp_path, samples(), partition_bits=1)) == [expected]
+
+
+@pytest.mark.parametrize(("evidence", "expected"), [("exact", "dense"), ("sparse", "classes")])
+def test_exact_evidence_stays_dense_for_longer(tmp_path, evidence, expected):
+    samples = {f"s{n}": [random_dna(200, n)] for n in range(24)}
+    assert layouts_of(build(tmp_path, samples, evidence=evidence)) == [expected]
 
 
 @pytest.mark.parametrize("limits", [nullcontext, tiny_tables])

@@ -24,6 +24,7 @@ DICTIONARY_SPANS = 1 << 20
 """A task that has met distinct classes of so many spans starts a new dictionary."""
 
 _FEW_SAMPLES = 8  # so many stay dense, unsurveyed
+_FEW_IF_EXACT = 24  # exact evidence puts equal rows side by side, where they compress
 _SHARE = 32  # one k-mer in so many is surveyed
 _MOST_TASKS = 8
 _SIGNATURE_BITS = 1 << 14
@@ -103,7 +104,8 @@ def choose_layout(survey: Survey, spans: float, width: int, partitions: int) -> 
 def plan_matrix(session: Session, job: Count, parameters: Parameters) -> MatrixPlan:
     """The plan depends on nothing but the data."""
     width, partitions = len(job.bounds), parameters.partitions
-    if parameters.mode == "set" or width <= _FEW_SAMPLES:
+    few = _FEW_IF_EXACT if parameters.evidence == "exact" else _FEW_SAMPLES
+    if parameters.mode == "set" or width <= few:
         return MatrixPlan()
     tasks = min(max(partitions // _SHARE, 2), partitions, _MOST_TASKS)
     shared = job, parameters.largest_value, partitions / _SHARE / tasks, tasks
