@@ -168,18 +168,24 @@ def _compare(
 
 
 @inline
-def _block_of(
-    paths: Paths, piece: np.void, kmer: Word, group: tuple[int, int, int]
-) -> tuple[int, int, int]:
-    """The paths of a heavy group that may hold a canonical k-mer, as `_compare` takes them."""
-    function, (first, row, stop) = function_of(paths.layer.mphf, piece["kmer_hash"]), group
+def _block_of(paths: Paths, piece: np.void, kmer: Word) -> int:
+    """The block of a heavy group, counted from its first, that may hold a canonical k-mer."""
+    function = function_of(paths.layer.mphf, piece["kmer_hash"])
     if not function.keys:
-        return 0, 0, 0
+        return paths.size
     hashed = hash_key(kmer, function.seed)
     slot = slot_of(function, hashed, bucket_of(hashed, function.buckets))
-    further = read_packed(paths.layer.mphf, piece["values"], piece["value_width"], slot)
-    block = min((first >> BLOCK_BITS) + further, stop - 1 >> BLOCK_BITS)
-    row = choose(block << BLOCK_BITS > first, block_row(paths, block), row)
+    return read_packed(paths.layer.mphf, piece["values"], piece["value_width"], slot)
+
+
+@inline
+def _in_block(paths: Paths, group: tuple[int, int, int], further: int) -> tuple[int, int, int]:
+    """The paths of a group in one of its blocks, as `_compare` takes them. There may be none."""
+    first, row, stop = group
+    block = (first >> BLOCK_BITS) + further
+    if block << BLOCK_BITS >= stop:
+        return 0, 0, 0
+    row = choose(further > 0, block_row(paths, block), row)
     return max(block << BLOCK_BITS, first), row, min(block + 1 << BLOCK_BITS, stop)
 
 
@@ -202,12 +208,16 @@ def _claim(
     k, at, record, query = scheme.k, search.indices, record_of(probe), _turned(search, i)
     group = at[_FIRSTS, i], at[_WANTED, i], at[_STOPS, i]
     untried, start, base = mask_of(probe), 0, -1
+    compared = ZERO  # of a heavy group's first 64 blocks, since absent k-mers lead to any of them
     while True:
         if group[2] - group[0] <= MOST_PATHS:
             candidates, untried = group, ZERO
         else:
             kmer = canonical(kmer_of(probe[HEAD], probe[TAIL], trailing_zeros(untried), k), k)
-            candidates, untried = _block_of(paths, piece, kmer, group), untried & untried - ONE
+            block, untried = _block_of(paths, piece, kmer), untried & untried - ONE
+            bit = choose(block < 64, ONE << (block & 63), ZERO)
+            candidates = (0, 0, 0) if compared & bit else _in_block(paths, group, block)
+            compared |= bit
         _compare(paths, search, record, query, start, candidates)
         pending = mask_of(probe) & uint64(search.pending[record])
         if not pending:
@@ -224,7 +234,7 @@ def _claim(
             length = min(length_of(probe[TAIL]), base + 1) - start
             head, tail = excerpt(probe[HEAD], probe[TAIL], start, length, k)
             query = flanks_of(head, tail, base - start, scheme)
-            untried = pending & low_bits(length) << start
+            untried, compared = pending & low_bits(length) << start, ZERO
 
 
 @kernel
