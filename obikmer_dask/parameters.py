@@ -22,7 +22,9 @@ MAX_QUALITY = 93
 _MAX_M = 31
 _DEFAULT_M = 13
 _DEFAULT_M_UP_TO_K = 40  # the longer the k-mers, the fewer m-mers ever win, and the fuller cells
-_PARTITION_KMERS = 1 << 20  # distinct k-mers aimed at
+_DEFAULT_M_UP_TO_KMERS = 3 << 29
+_PARTITION_KMERS = 3 << 20  # distinct k-mers aimed at; with fewer, files and syncs take their toll
+_SMALL_PARTITION_KMERS, _SMALL_PARTITIONS = 1 << 20, 16  # so that small inputs use several cores
 _PARTITION_BASES = 1 << 25  # of input, so that deep or redundant data still make many tasks
 _TASK_BASES, _FEW_PARTITIONS = 1 << 22, 4  # many small samples may share less than is guessed
 _READ_DEPTH = 8  # bases of reads assumed for each distinct k-mer
@@ -122,8 +124,14 @@ class Parameters:
         """Choose what was left open, for about so many distinct k-mers in so many bases."""
         m, bits = self.m, self.partition_bits
         if bits is None:
-            parts = max(min(kmers, 4**self.k / 2) / _PARTITION_KMERS, bases / _PARTITION_BASES, 1)
-            parts = max(parts, min(bases / _TASK_BASES, _FEW_PARTITIONS))
+            distinct = min(kmers, 4**self.k / 2)
+            parts = max(
+                distinct / _PARTITION_KMERS,
+                min(distinct / _SMALL_PARTITION_KMERS, _SMALL_PARTITIONS),
+                bases / _PARTITION_BASES,
+                min(bases / _TASK_BASES, _FEW_PARTITIONS),
+                1,
+            )
             bits = min(round(math.log2(parts)), MAX_PARTITION_BITS)
         if m is None:
             m = self._suited_m(kmers, bits)
@@ -139,8 +147,8 @@ class Parameters:
         return replace(self, m=m, partition_bits=bits)
 
     def _suited_m(self, kmers: float, bits: int) -> int:
-        is_enough = bits <= _even_bits(_DEFAULT_M) and self.k <= _DEFAULT_M_UP_TO_K
-        m = _DEFAULT_M if is_enough else _DEFAULT_M + 2
+        is_small = bits <= _even_bits(_DEFAULT_M) and kmers <= _DEFAULT_M_UP_TO_KMERS
+        m = _DEFAULT_M if is_small and self.k <= _DEFAULT_M_UP_TO_K else _DEFAULT_M + 2
         # Sparse evidence stays small and quick while few m-mers recur by chance.
         while self.evidence == "sparse" and 4 ** (m - 1) < kmers:
             m += 2

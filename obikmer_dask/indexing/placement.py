@@ -1,5 +1,7 @@
 """Give counted k-mers their rows: those that they have already, or the next of a new layer."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from obikmer_dask.errors import ParameterError
@@ -10,11 +12,15 @@ from obikmer_dask.store.layer_writer import LayerWriter
 _MOST_ROWS = 2**32 - 1
 
 
-def place(piece: Piece, writer: LayerWriter) -> np.ndarray | int:
-    """Write the k-mers that the earlier layers lack, in the order that the evidence wants.
+class Placement(NamedTuple):
+    """Counted k-mer i has the row ``first_row + rows[i]``; with no `rows`, ``first_row + i``."""
 
-    Return the row in the partition of each counted k-mer, or only the first if the rest follow it.
-    """
+    first_row: int
+    rows: np.ndarray | None
+
+
+def place(piece: Piece, writer: LayerWriter) -> Placement:
+    """Write the k-mers that the earlier layers lack, in the order that the evidence wants."""
     first_row, rows = writer.next_row, None
     paths = piece.paths
     if writer.earlier is not None:
@@ -24,7 +30,7 @@ def place(piece: Piece, writer: LayerWriter) -> np.ndarray | int:
     if writer.next_row > _MOST_ROWS:
         raise ParameterError("a partition cannot hold 2³² k-mers; raise partition_bits")
     if rows is None:
-        return first_row if places is None else places + np.int64(first_row)
+        return Placement(first_row, places)
     new_rows = np.arange(first_row, writer.next_row)
     rows[rows < 0] = new_rows if places is None else new_rows[places]
-    return rows
+    return Placement(0, rows)

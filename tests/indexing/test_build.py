@@ -238,8 +238,9 @@ def test_bad_parameters_are_refused_before_any_work(tmp_path, bad):
     ("k", "bases", "reads", "m", "bits"),
     [
         (31, [10**4], False, 13, 0),
-        (31, [70 * 10**6], False, 13, 6),
-        (31, [3 * 10**9], False, 15, 11),
+        (31, [8 * 10**6], False, 13, 3),
+        (31, [70 * 10**6], False, 13, 4),
+        (31, [3 * 10**9], False, 15, 10),
         (31, [9 * 10**10] * 100, True, 15, 14),
         (15, [3 * 10**9], False, 11, 6),
         (5, [10**4], False, 3, 0),

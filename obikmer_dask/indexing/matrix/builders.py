@@ -11,6 +11,7 @@ import numpy as np
 from obikmer_dask.indexing.bundle import BundleWriter
 from obikmer_dask.indexing.matrix import survey
 from obikmer_dask.indexing.matrix.survey import MatrixPlan
+from obikmer_dask.indexing.placement import Placement
 from obikmer_dask.indexing.sorter import Sorter
 from obikmer_dask.kernels.bits.grouping import as_words
 from obikmer_dask.kernels.matrix.bands import RUN, cut_runs, paint_counts, renumber_runs
@@ -53,26 +54,24 @@ class MatrixBuilder(ExitStack):
         return not self._census.any()
 
     @abstractmethod
-    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
-        """Take the runs of a piece. `rows` is what `place` gave for their k-mers."""
+    def add(self, counted: np.ndarray, placed: Placement) -> None:
+        """Take the runs of a piece, and where its k-mers went."""
 
     @abstractmethod
     def finish(self, rows: int) -> list[OutputFile]:
         """Write the arrays, of so many rows, and return their files."""
 
-    def _sort(self, counted: np.ndarray, rows: np.ndarray | int, band_bits: int) -> None:
+    def _sort(self, counted: np.ndarray, placed: Placement, band_bits: int) -> None:
         workspace = self._workspace
         for start in range(0, len(counted), _RUN_BATCH):
             runs = counted[start : start + _RUN_BATCH]
             cells = int(runs["length"].sum())
-            if isinstance(rows, int):
-                first_row = rows
-            else:
+            if placed.rows is not None:
                 moved = workspace.empty("renumbered", cells, RUN)
-                runs, first_row = moved[: renumber_runs(runs, rows, moved)], 0
+                runs = moved[: renumber_runs(runs, placed.rows, moved)]
             parts = workspace.empty("run parts", cells, RUN)
             bands = workspace.empty("run bands", cells, np.uint32)
-            made = cut_runs(runs, first_row, band_bits, parts, bands, self._census)
+            made = cut_runs(runs, placed.first_row, band_bits, parts, bands, self._census)
             self._sorter.add(as_words(parts[:made]), bands[:made])
 
     def _bands(self) -> dense.Bands:
@@ -85,9 +84,9 @@ class MatrixBuilder(ExitStack):
 class DenseBuilder(MatrixBuilder):
     """In set mode it has nothing to do."""
 
-    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+    def add(self, counted: np.ndarray, placed: Placement) -> None:
         if self._parameters.mode != "set":
-            self._sort(counted, rows, dense.band_bits(self._columns))
+            self._sort(counted, placed, dense.band_bits(self._columns))
 
     def finish(self, rows: int) -> list[OutputFile]:
         if self._parameters.mode == "set":
@@ -106,13 +105,13 @@ class _ClassBuilder(MatrixBuilder):
         self._numbered = 0  # classes before those of the dictionary
         return self
 
-    def add(self, counted: np.ndarray, rows: np.ndarray | int) -> None:
+    def add(self, counted: np.ndarray, placed: Placement) -> None:
         top = self._parameters.largest_value
         edges, found = classes_of_runs(counted, self._ranks, top, self._workspace)
         runs = np.zeros(len(found.firsts), RUN)
         runs["row"], runs["length"] = edges[:-1], np.diff(edges)
         runs["value"] = self._dictionary.add(found) + np.uint32(self._numbered)
-        self._sort(runs, rows, classes.BAND_BITS)
+        self._sort(runs, placed, classes.BAND_BITS)
         if len(self._dictionary.classes.spans) > survey.DICTIONARY_SPANS:
             self._end_dictionary()
 
