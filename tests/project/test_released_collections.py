@@ -21,6 +21,7 @@ from support import (
 DIGESTS = {
     "version_1": "2607ac70396797c996b3c7ae00a86ee5",
     "release_1.0.0": "79a7f1365d17bad83daf90ed81c75fd8",
+    "release_1.1.0": "2c5c99777e81f853c6fdf274c8a01a16",
 }
 UNFINISHED = [(release, *name.split("_")) for release, name in names("unfinished")]
 
