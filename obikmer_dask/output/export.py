@@ -33,13 +33,16 @@ def export(
     *args: Any,
     header: bytes = b"",
     footer: Callable[[list[Result]], bytes] | None = None,
+    expand: Callable[[BinaryIO, BinaryIO], None] | None = None,
 ) -> list[Result]:
     """Write `header`, then what `write_part(item, file, *args)` writes for each item, in order.
 
     A name that ends in .gz is compressed. Returns what the calls of `write_part` returned, from
-    which `footer` makes the last bytes.
+    which `footer` makes the last bytes. With `expand`, which is for plain outputs only, the parts
+    are in some shorter form, and ``expand(part, file)`` writes each out in full.
     """
     compress, is_own_file = has_suffix(output, ".gz"), replaceable_file(output) is not None
+    copy = _copy_in_kernel if is_own_file else _copy
     results: list[Result] = []
     with open_output(output) as file, shared_folder(session, output) as folder:
 
@@ -48,9 +51,7 @@ def export(
             with explaining(part):
                 source = part.open("rb", buffering=0)
             with source:
-                if is_own_file:
-                    _copy_in_kernel(source, file)
-                shutil.copyfileobj(source, file, _BLOCK_BYTES)
+                (expand or copy)(source, file)
             file.flush()
             part.unlink()
             results.append(result)
@@ -67,11 +68,16 @@ def export(
     return results
 
 
+def _copy(source: BinaryIO, target: BinaryIO) -> None:
+    shutil.copyfileobj(source, target, _BLOCK_BYTES)
+
+
 def _copy_in_kernel(source: BinaryIO, target: BinaryIO) -> None:
     """Copy as much as the system will, in half the time. An ordinary copy reports any failure."""
     with suppress(AttributeError, OSError):
         while os.copy_file_range(source.fileno(), target.fileno(), 1 << 26):
             pass
+    _copy(source, target)
 
 
 def _write_part(

@@ -4,10 +4,11 @@ import atexit
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, BinaryIO
 
 from obikmer_dask.errors import ParameterError
-from obikmer_dask.output.destination import Output, path_of
+from obikmer_dask.output.destination import Output, has_suffix, path_of
 from obikmer_dask.output.export import export
 from obikmer_dask.output.scratch import shared_folder
 from obikmer_dask.query.router import batch_bases
@@ -66,14 +67,28 @@ def _write_answers(chunks: tuple[Chunk, ...], file: BinaryIO, question: Question
         write_text(question.snapshot, answer_chunk(chunk, question), file)
 
 
+def _save_answers(chunks: tuple[Chunk, ...], file: BinaryIO, question: Question) -> None:
+    for chunk in chunks:
+        for part in answer_chunk(chunk, question):
+            part.save(file)
+
+
+def _spell_saved(snapshot: Snapshot, saved: BinaryIO, file: BinaryIO) -> None:
+    write_text(snapshot, Answer.load_all(saved), file)
+
+
 def write_query(question: Question, inputs: Inputs, output: Output, execution: Execution) -> None:
     """Write the result as tab-separated text."""
-    header = ("\t".join(column_names(question.snapshot)) + "\n").encode()
+    snapshot, write, expand = question.snapshot, _write_answers, None
+    if question.rule.best and not snapshot.is_dense and not has_suffix(output, ".gz"):
+        # Relatives tie by the hundred, and their lines are quicker to spell than to copy.
+        write, expand = _save_answers, partial(_spell_saved, snapshot)
+    header = ("\t".join(column_names(snapshot)) + "\n").encode()
     with (
         execution.session(reads=[question.snapshot.root]) as session,
         planned(inputs, [output], session) as tasks,
     ):
-        export(session, "query", _write_answers, tasks, output, question, header=header)
+        export(session, "query", write, tasks, output, question, header=header, expand=expand)
 
 
 def _names(part: Answer) -> "pd.Index":

@@ -1,5 +1,6 @@
 """Every layout of the matrix gives the oracle's answers, alone and mixed with the others."""
 
+import gzip
 import io
 import random
 import re
@@ -313,6 +314,21 @@ def test_a_table_too_large_for_the_cache_is_not_decoded_for_every_few_kmers(tmp_
             assert matches(collection.query(queries)) == right
         decodings[most > 100] = decode.call_count
     assert decodings[True] <= 3 and decodings[False] > 30
+
+
+def test_the_best_samples_are_the_same_plain_and_compressed(tmp_path):
+    samples = family(30)
+    with layout("classes"):
+        collection = build(tmp_path, samples)
+    reads = {f"r{n}": samples[f"s{n % 30}"][0][n : n + 50] for n in range(90)}
+    path = write_samples(tmp_path / "reads", {"reads": list(reads.values())})["reads"]
+    with dask.config.set({"obikmer.chunk-bytes": 2000, "obikmer.block-bytes": 500}):
+        for name in "best.tsv", "best.tsv.gz":
+            collection.write_query(path, tmp_path / name, best=True)
+    right = oracle.query(expected_table(samples), collection.columns, reads, 31)
+    assert matches(pd.read_table(tmp_path / "best.tsv")) == matching_oracle.best(right)
+    unpacked = gzip.decompress((tmp_path / "best.tsv.gz").read_bytes())
+    assert unpacked == (tmp_path / "best.tsv").read_bytes()
 
 
 def test_filtering_by_membership_reads_no_matrix(tmp_path):
