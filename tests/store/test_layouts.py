@@ -317,7 +317,7 @@ def test_a_table_too_large_for_the_cache_is_not_decoded_for_every_few_kmers(tmp_
 
 
 def test_the_best_samples_are_the_same_plain_and_compressed(tmp_path):
-    samples = family(30)
+    samples = relatives(30)
     with layout("classes"):
         collection = build(tmp_path, samples)
     reads = {f"r{n}": samples[f"s{n % 30}"][0][n : n + 50] for n in range(90)}
