@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from layouts import surveyed
 from obikmer_dask import ParameterError
 from obikmer_dask.analysis import cross_spectra
 from obikmer_dask.kernels.matrix.canvas import classes_of_rows
@@ -22,7 +23,8 @@ SAMPLES["s9"] += ["A" * 1000]
 def layered(request, tmp_path_factory):
     folder, items = tmp_path_factory.mktemp("layered"), list(SAMPLES.items())
     collection = build(folder, dict(items[:1]), mode=request.param, partition_bits=2)
-    collection.add(write_samples(folder / "inputs", dict(items[1:])))
+    with surveyed():
+        collection.add(write_samples(folder / "inputs", dict(items[1:])))
     return collection, list(expected_table(SAMPLES, mode=request.param).values())
 
 

@@ -17,6 +17,11 @@ def layout(name):
     )
 
 
+def surveyed():
+    """Nine samples are then enough for classes, whatever the evidence."""
+    return mock.patch.object(survey, "_FEW_IF_EXACT", survey._FEW_SAMPLES)
+
+
 @contextmanager
 def tiny_tables():
     """Small data then cross every edge of a dictionary, shard, block, chunk and batch."""
@@ -26,7 +31,7 @@ def tiny_tables():
             (ordering, {"_MOST_COMPARED": 8}),
             (classes, {"_BLOCK_SPANS": 20}),
             (planes, {"_CHUNK_ROWS": 64}),
-            (classifier, {"_BATCH_SPANS": 100, "_MOST_SPANS": 300, "_SCAN_ROWS": 300}),
+            (classifier, {"_BATCH_SPANS": 50, "_MOST_SPANS": 200, "_SCAN_ROWS": 300}),
             (totals, {"_TALLIES": 1}),
         ):
             stack.enter_context(mock.patch.multiple(module, **limits))

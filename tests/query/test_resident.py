@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 
 import oracle
+from layouts import surveyed
 from obikmer_dask import InputError, open_collection
 from obikmer_dask.indexing import count
 from obikmer_dask.query.resident import resident_for
@@ -19,7 +20,8 @@ GENES = [SAMPLES["s1"][0][:200], SAMPLES["s11"][0][100:] + "N" + random_dna(70, 
 def layered(folder, **keywords):
     """Two layers, the second with split cells."""
     items = list(SAMPLES.items())
-    collection = build(folder, dict(items[:10]), partition_bits=2, **keywords)
+    with surveyed():
+        collection = build(folder, dict(items[:10]), partition_bits=2, **keywords)
     with mock.patch.object(count, "LIMITS", count.LIMITS._replace(cell_superkmers=4)):
         return collection.add(write_samples(folder / "inputs", dict(items[10:])))
 
